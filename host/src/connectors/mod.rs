@@ -1,0 +1,1 @@
+//! Inputs and destinations, one protocol to a module.

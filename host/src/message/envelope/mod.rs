@@ -1,0 +1,26 @@
+//! The signed wire format: one JSON object on one line.
+
+mod decode;
+mod encode;
+#[cfg(test)]
+mod tests;
+
+/// Why some bytes are not an envelope that this version can read.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum EnvelopeError {
+    #[error("not an envelope: {0}")]
+    Malformed(String),
+    #[error("the envelope is of format {0}, and this version reads format 1")]
+    UnsupportedFormat(i128),
+}
+
+pub(crate) fn is_node_name(name: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    (1..=64).contains(&name.len()) && name.bytes().all(allowed)
+}
+
+/// The most that an envelope takes whose payload is within `max_message`:
+/// a byte escapes to six at worst, and the other fields get a mebibyte.
+pub(crate) fn envelope_limit(max_message: usize) -> usize {
+    max_message.saturating_mul(6).saturating_add(1 << 20)
+}

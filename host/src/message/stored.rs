@@ -1,0 +1,68 @@
+//! A message as the ledger holds it: its envelope, and beside it what stays on this node.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use super::{Id, Identity, Message, Template};
+
+pub(crate) struct Stored {
+    pub envelope: Vec<u8>,
+    /// A [`Local`] as JSON.
+    pub local: String,
+}
+
+/// Part of the ledger's format: a field may be added, and never changed.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Local {
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    meta: BTreeMap<SmolStr, SmolStr>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    verified: bool,
+    /// The id is the envelope's claim, and does not follow edits.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    received: bool,
+    /// The sender's id, if the message was edited after it arrived.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    arrived_as: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_template: Option<String>,
+}
+
+impl Stored {
+    pub fn of(message: &Message) -> Self {
+        let local = Local {
+            meta: message.metadata().map(|(name, value)| (name.into(), value.into())).collect(),
+            verified: message.verified(),
+            received: matches!(message.0.identity, Identity::Claimed(_)),
+            arrived_as: match message.0.identity {
+                Identity::Edited(id) => Some(id.to_string()),
+                _ => None,
+            },
+            key_template: message.0.key_template.as_ref().map(|key| key.source().to_owned()),
+        };
+        Self {
+            envelope: message.to_envelope(),
+            local: serde_json::to_string(&local).expect("strings and booleans"),
+        }
+    }
+
+    pub fn restore(&self) -> Result<Message, String> {
+        let mut message = Message::from_envelope(&self.envelope).map_err(|e| e.to_string())?;
+        let local: Local = serde_json::from_str(&self.local).map_err(|e| e.to_string())?;
+        let fields = message.edit_local();
+        for (name, value) in &local.meta {
+            fields.meta.set(name, Some(value));
+        }
+        fields.verified = local.verified;
+        fields.key_template = local.key_template.map(Template::try_from).transpose()?.map(Arc::new);
+        match local.arrived_as.as_deref().and_then(Id::parse) {
+            Some(id) => fields.identity = Identity::Edited(id),
+            None if local.received => {}
+            None => fields.identity = Identity::Derived,
+        }
+        Ok(message)
+    }
+}

@@ -1,0 +1,406 @@
+//! A stage's view of the message in hand. Every rule on what a stage may do is enforced here,
+//! for native and Wasm stages alike.
+
+use std::{fmt, ops::Deref, time::Duration};
+
+use bytes::Bytes;
+
+use super::journal::Mark;
+use super::record::Outgoing;
+use super::walk::{Trip, Walk};
+use super::{Env, Failure, Keep, Reason, Seat, Slot, Space, StorageResult, Verdict, Write, clip};
+use crate::message::{Message, is_reserved_meta, non_empty};
+use crate::settings::Size;
+
+/// What one call may hold between two flushes.
+const MAX_CHILDREN: usize = 100_000;
+const MAX_HELD: Size = Size::mib(64);
+/// The state that one input and all its descendants may write: it commits as one.
+const MAX_TREE_STATE: Size = Size::mib(256);
+const MAX_BESIDE_PAYLOAD: Size = Size::mib(1);
+const MAX_STATE_KEY: usize = 4096;
+const MAX_KEYS_LISTED: usize = 10_000;
+const MAX_WARNINGS: usize = 16;
+const MAX_WARNING: usize = 256;
+
+/// The message in hand, and what a stage can do with it. It dereferences to the [`Message`].
+///
+/// An edit that breaks a rule or a limit has no effect, and the message then fails with
+/// `sealed` or `too_large` whatever the stage answers.
+pub struct Context<'a> {
+    walk: &'a mut Walk,
+    seat: &'a Seat,
+    rest: &'a mut [Slot],
+    trip: &'a mut Trip,
+    /// The message as it entered the stage, once the stage has edited it.
+    entered: Option<Message>,
+    mark: Mark,
+    children: Vec<Message>,
+    held: usize,
+    violation: Option<Failure>,
+}
+
+impl Deref for Context<'_> {
+    type Target = Message;
+
+    fn deref(&self) -> &Message {
+        &self.trip.message
+    }
+}
+
+impl Context<'_> {
+    /// Replaces the payload.
+    pub fn set_payload(&mut self, payload: impl Into<Vec<u8>>) {
+        let payload = payload.into();
+        if payload != self.payload() && self.fits(payload.len()) {
+            self.edit_signed("the payload", |message| message.set_payload(payload.into()));
+        }
+    }
+
+    /// Sets the kind.
+    pub fn set_kind(&mut self, kind: &str) {
+        if kind != self.kind() {
+            self.edit_signed("the kind", |message| message.set_kind(kind));
+        }
+    }
+
+    /// Sets the schema version.
+    pub fn set_version(&mut self, version: u32) {
+        if version != self.version() {
+            self.edit_signed("the version", |message| message.set_version(version));
+        }
+    }
+
+    /// Sets or clears the recipient.
+    pub fn set_to_id(&mut self, node: Option<&str>) {
+        if non_empty(node) != self.to_id() {
+            self.edit_signed("`to-id`", |message| message.set_to_id(node));
+        }
+    }
+
+    /// Sets or clears the content key, which is then no longer derived from a template.
+    pub fn set_content_key(&mut self, key: Option<&str>) {
+        if non_empty(key) != self.content_key() {
+            self.edit_signed("the content key", |message| message.set_content_key(key));
+        } else {
+            self.edit(|message| message.set_content_key(key));
+        }
+    }
+
+    /// Sets or clears the id of the message that this one answers.
+    pub fn set_in_reply_to(&mut self, id: Option<&str>) {
+        if non_empty(id) != self.in_reply_to() {
+            self.edit_signed("`in-reply-to`", |message| message.set_in_reply_to(id));
+        }
+    }
+
+    /// Sets or removes a header.
+    pub fn set_header(&mut self, name: &str, value: Option<&str>) {
+        if value != self.header(name) {
+            self.edit_signed("a header", |message| message.set_header(name, value));
+        }
+    }
+
+    /// Sets or removes an entry of the metadata.
+    pub fn set_meta(&mut self, name: &str, value: Option<&str>) {
+        if self.may_write_meta(name) {
+            self.edit(|message| message.set_meta(name, value));
+        }
+    }
+
+    /// Records a warning on the message's outcome, and lets it go on.
+    pub fn warn(&mut self, reason: &str) {
+        if self.trip.warnings.len() < MAX_WARNINGS {
+            self.trip.warnings.push(clip(reason, MAX_WARNING).to_owned());
+        }
+    }
+
+    /// Sends a child to the next stage, whether this message continues or is dropped.
+    pub fn emit(&mut self, payload: impl Into<Vec<u8>>) {
+        self.emit_with(payload, None, []);
+    }
+
+    /// The same, with another kind or more metadata than it inherits.
+    pub fn emit_with<'m>(
+        &mut self,
+        payload: impl Into<Vec<u8>>,
+        kind: Option<&str>,
+        meta: impl IntoIterator<Item = (&'m str, &'m str)>,
+    ) {
+        if self.seat.sealed {
+            return self.refuse_after_sign("emit a child");
+        }
+        let mut child = self.child(payload.into().into(), self.walk.env.clock.stamp());
+        if let Some(kind) = kind {
+            child.set_kind(kind);
+        }
+        for (name, value) in meta {
+            if !self.may_write_meta(name) || !self.fields_fit(child.weight_beside_payload()) {
+                return;
+            }
+            child.set_meta(name, Some(value));
+        }
+        if self.children.len() == MAX_CHILDREN {
+            let detail = format_args!("over {MAX_CHILDREN} children were emitted without a flush");
+            return self.violate(Reason::TooLarge, detail);
+        }
+        if let Err(why) = child.refresh_content_key() {
+            return self.violate(Reason::BadTemplate, format_args!("a child's content key: {why}"));
+        }
+        if self.fits(child.payload().len())
+            && self.fields_fit(child.weight_beside_payload())
+            && self.hold(child.weight())
+        {
+            self.children.push(child);
+        }
+    }
+
+    /// Releases the children emitted so far, and waits while downstream is full. They, and
+    /// the state written so far, stand even if the call then fails.
+    ///
+    /// An error means that the call has already failed, or that the node is stopping.
+    pub fn flush(&mut self) -> Result<(), Failure> {
+        self.check()?;
+        self.walk.journal.keep(self.mark);
+        self.release();
+        self.walk.catch_up();
+        if self.walk.env.control.is_halted() { Err(Failure::halted()) } else { Ok(()) }
+    }
+
+    /// Reads this stage's durable state.
+    pub fn state_get(&mut self, key: &str) -> Option<Vec<u8>> {
+        self.read(self.seat.state, key.as_bytes()).map(Vec::from)
+    }
+
+    /// Writes durable state, which is committed with the message's outcome.
+    pub fn state_set(&mut self, key: &str, value: impl Into<Vec<u8>>, ttl: Option<Duration>) {
+        let ttl = ttl.map(|ttl| u64::try_from(ttl.as_nanos()).unwrap_or(u64::MAX));
+        let expires = ttl.map(|ttl| self.now().saturating_add(ttl));
+        self.write_state(key, Some(value.into().into()), expires);
+    }
+
+    /// Removes a key of the state.
+    pub fn state_delete(&mut self, key: &str) {
+        self.write_state(key, None, None);
+    }
+
+    /// Up to `limit` keys of the state, and at most 10,000, in byte order, starting past `after`.
+    pub fn state_keys(&mut self, prefix: &str, after: Option<&str>, limit: usize) -> Vec<String> {
+        let (space, prefix, after) = (self.seat.state, prefix.as_bytes(), after.map(str::as_bytes));
+        if let Some(tree) = self.walk.journal.in_doubt_under(space, prefix) {
+            self.walk.wait_for(tree);
+        }
+        let now = self.now();
+        let keys = self.walk.journal.keys(space, prefix, after, limit.min(MAX_KEYS_LISTED), now);
+        self.or_violate(keys).iter().map(|key| String::from_utf8_lossy(key).into()).collect()
+    }
+
+    /// The node's time, in nanoseconds since the Unix epoch.
+    pub fn now(&self) -> u64 {
+        self.walk.env.clock.now()
+    }
+
+    /// One trait of the node's personality, such as `chill`, from 0 to 100.
+    pub fn personality(&self, name: &str) -> Option<u8> {
+        self.walk.env.personality.get(name).copied()
+    }
+}
+
+/// For built-ins and the Wasm host.
+impl Context<'_> {
+    pub(crate) fn env(&self) -> &Env {
+        &self.walk.env
+    }
+
+    pub(crate) fn stage_name(&self) -> &str {
+        &self.seat.name
+    }
+
+    /// An error once the call has broken a rule, and so cannot succeed.
+    pub(crate) fn check(&self) -> Result<(), Failure> {
+        self.violation.clone().map_or(Ok(()), Err)
+    }
+
+    /// The message with no rules on it. What is done through this is not undone on failure.
+    pub(crate) fn trusted(&mut self) -> (&mut Message, &Env) {
+        (&mut self.trip.message, &self.walk.env)
+    }
+
+    pub(crate) fn read(&mut self, space: Space, key: &[u8]) -> Option<Bytes> {
+        if let Some(tree) = self.walk.journal.in_doubt(space, key) {
+            self.walk.wait_for(tree);
+        }
+        let value = self.walk.journal.get(space, key, self.walk.env.clock.now());
+        self.or_violate(value)
+    }
+
+    pub(crate) fn write(&mut self, write: Write) {
+        self.walk.journal.write(write);
+    }
+
+    pub(crate) fn keep(&mut self, priority: u8, once: Option<Space>) {
+        self.trip.effects.keeps.push(Keep { message: self.trip.message.clone(), priority, once });
+    }
+
+    /// Notes a copy for one of the pipeline's destinations.
+    pub(crate) fn send(&mut self, lane: usize) {
+        self.trip.effects.sends.push(Outgoing { lane, message: self.trip.message.clone() });
+    }
+
+    /// Takes back the marks, state and stored rows of this message, so that it can come again.
+    pub(crate) fn leave_no_trace(&mut self) {
+        self.trip.traceless = true;
+    }
+
+    /// Call before a long wait, so that neither earlier messages nor the ledger wait too.
+    pub(crate) fn before_waiting(&mut self) {
+        self.walk.outlet.hurry();
+        self.walk.catch_up();
+    }
+}
+
+impl<'a> Context<'a> {
+    #[inline]
+    pub(super) fn new(
+        walk: &'a mut Walk,
+        seat: &'a Seat,
+        rest: &'a mut [Slot],
+        trip: &'a mut Trip,
+    ) -> Self {
+        let mark = walk.journal.mark();
+        let children = Vec::new();
+        Self { walk, seat, rest, trip, mark, children, entered: None, held: 0, violation: None }
+    }
+
+    /// Ends the call: its edits, writes and children either stand or are discarded.
+    #[inline]
+    pub(super) fn finish(&mut self, mut verdict: Verdict) -> Verdict {
+        if self.entered.is_some() && matches!(verdict, Verdict::Continue) && !self.seat.sealed {
+            let refreshed = self.trip.message.refresh_content_key();
+            refreshed.unwrap_or_else(|why| self.violate(Reason::BadTemplate, why));
+        }
+        if let Some(violation) = self.violation.take() {
+            verdict = violation.into();
+        }
+        if matches!(verdict, Verdict::Fail(_)) {
+            self.walk.journal.discard(self.mark);
+            if let Some(entered) = self.entered.take() {
+                self.trip.message = entered;
+            }
+        } else if !self.children.is_empty() {
+            self.release();
+        }
+        verdict
+    }
+
+    fn release(&mut self) {
+        self.held = 0;
+        for child in self.children.drain(..) {
+            if self.walk.env.control.is_halted() {
+                break;
+            }
+            self.walk.child(self.rest, child);
+        }
+    }
+
+    fn edit_signed(&mut self, what: &str, change: impl FnOnce(&mut Message)) {
+        if self.seat.sealed {
+            self.refuse_after_sign(format_args!("change {what}"));
+        } else {
+            self.edit(change);
+        }
+    }
+
+    fn edit(&mut self, change: impl FnOnce(&mut Message)) {
+        if self.violation.is_some() {
+            return;
+        }
+        let message = &mut self.trip.message;
+        self.entered.get_or_insert_with(|| message.clone());
+        let before = message.weight_beside_payload();
+        change(message);
+        let after = message.weight_beside_payload();
+        if after > before {
+            self.fields_fit(after);
+        }
+    }
+
+    fn write_state(&mut self, key: &str, value: Option<Bytes>, expires: Option<u64>) {
+        if key.len() > MAX_STATE_KEY {
+            let detail = format_args!("a state key is over {MAX_STATE_KEY} bytes");
+            return self.violate(Reason::TooLarge, detail);
+        }
+        let write = Write { space: self.seat.state, key: key.as_bytes().into(), value, expires };
+        if self.walk.journal.held() + write.weight() > MAX_TREE_STATE.bytes() {
+            let detail = format_args!("one input has written over {MAX_TREE_STATE} of state");
+            return self.violate(Reason::TooLarge, detail);
+        }
+        if self.hold(write.weight()) {
+            self.write(write);
+        }
+    }
+
+    fn refuse_after_sign(&mut self, deed: impl fmt::Display) {
+        let name = &self.seat.name;
+        let detail = format!("stage `{name}` cannot {deed} after `sign`; place it before `sign`");
+        self.violate(Reason::Sealed, detail);
+    }
+
+    fn may_write_meta(&mut self, name: &str) -> bool {
+        if is_reserved_meta(name) {
+            let name = clip(name, MAX_WARNING);
+            self.violate(
+                Reason::Sealed,
+                format_args!("only the host writes the metadata `{name}`"),
+            );
+        }
+        self.violation.is_none()
+    }
+
+    fn fits(&mut self, payload: usize) -> bool {
+        if payload > self.walk.env.max_message {
+            self.violation.get_or_insert(Failure::oversize(payload as u64, &self.walk.env));
+        }
+        self.violation.is_none()
+    }
+
+    fn fields_fit(&mut self, weight: usize) -> bool {
+        if weight > MAX_BESIDE_PAYLOAD.bytes() {
+            let detail =
+                format_args!("its fields, headers and metadata are over {MAX_BESIDE_PAYLOAD}");
+            self.violate(Reason::TooLarge, detail);
+        }
+        self.violation.is_none()
+    }
+
+    fn hold(&mut self, weight: usize) -> bool {
+        self.held += weight;
+        if self.held > MAX_HELD.bytes() {
+            let detail = format_args!(
+                "the call holds over {MAX_HELD} of children and state without a flush"
+            );
+            self.violate(Reason::TooLarge, detail);
+        }
+        self.violation.is_none()
+    }
+
+    fn or_violate<T: Default>(&mut self, read: StorageResult<T>) -> T {
+        read.unwrap_or_else(|error| {
+            self.violate(Reason::StageError, format_args!("cannot read the ledger: {error}"));
+            T::default()
+        })
+    }
+
+    #[cold]
+    fn violate(&mut self, reason: Reason, detail: impl fmt::Display) {
+        self.violation.get_or_insert_with(|| Failure::new(reason, detail));
+    }
+}
+
+impl Failure {
+    pub(super) fn oversize(size: u64, env: &Env) -> Self {
+        let limit = Size(env.max_message as u64);
+        let detail = format_args!("the message is {size} bytes, and `max-message` is {limit}");
+        Self::new(Reason::TooLarge, detail)
+    }
+}

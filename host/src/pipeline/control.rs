@@ -1,0 +1,86 @@
+//! How a node is told to end, and how every thread hears of it.
+
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::Notify;
+
+const DRAINING: u8 = 1;
+const HALTED: u8 = 2;
+
+/// Why a node stopped without finishing its work.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Halt {
+    /// The time for draining ran out, or the operator would not wait for it.
+    Cancelled,
+    /// Whoever read standard output has gone.
+    OutputClosed,
+    /// It cannot go on, for this reason.
+    Fault(String),
+}
+
+#[derive(Default)]
+pub(crate) struct Control {
+    phase: AtomicU8,
+    cause: Mutex<Option<Halt>>,
+    for_threads: Condvar,
+    for_tasks: Notify,
+}
+
+impl Control {
+    /// Inputs take no more, and what they have taken is finished.
+    pub fn drain(&self) {
+        self.enter(DRAINING, None);
+    }
+
+    /// Work stops at once. What is not yet safe stays unacknowledged. The first cause stands.
+    pub fn halt(&self, cause: Halt) {
+        self.enter(HALTED, Some(cause));
+    }
+
+    fn enter(&self, phase: u8, cause: Option<Halt>) {
+        let mut first = self.cause.lock();
+        *first = first.take().or(cause);
+        self.phase.fetch_max(phase, SeqCst);
+        self.for_threads.notify_all();
+        self.for_tasks.notify_waiters();
+    }
+
+    /// True once halted, too.
+    pub fn is_draining(&self) -> bool {
+        self.phase.load(SeqCst) >= DRAINING
+    }
+
+    pub fn is_halted(&self) -> bool {
+        self.phase.load(SeqCst) >= HALTED
+    }
+
+    pub fn cause(&self) -> Option<Halt> {
+        self.cause.lock().clone()
+    }
+
+    /// Sleeps, unless the node halts first. Answers whether the whole time passed.
+    pub fn sleep(&self, time: Duration) -> bool {
+        self.for_threads.wait_while_for(&mut self.cause.lock(), |cause| cause.is_none(), time);
+        !self.is_halted()
+    }
+
+    pub async fn draining(&self) {
+        self.reached(DRAINING).await;
+    }
+
+    pub async fn halted(&self) {
+        self.reached(HALTED).await;
+    }
+
+    async fn reached(&self, phase: u8) {
+        loop {
+            let changed = self.for_tasks.notified();
+            if self.phase.load(SeqCst) >= phase {
+                return;
+            }
+            changed.await;
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! The bounded queue in front of a pipeline.
+
+use std::{collections::VecDeque, sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+use smol_str::SmolStr;
+use tokio::sync::Notify;
+
+use super::Outcome;
+use crate::message::Message;
+
+/// Inputs pause while this much waits. One push may go past it.
+const HIGH_COUNT: usize = 2048;
+const HIGH_BYTES: usize = 4 << 20;
+
+/// An input's way to hear that a message has ended.
+pub(crate) trait Acknowledge: Send + Sync {
+    /// Called once for each ticket, in the order of arrival. It must not block.
+    ///
+    /// If `taken`, the message is safe and may be acknowledged. If not, it left no trace and
+    /// its sender must keep it. A ticket that is dropped without this call was not taken.
+    fn settled(&self, tag: u64, outcome: &Outcome, taken: bool);
+}
+
+/// The default is for an input that has nobody to tell.
+#[derive(Clone, Default)]
+pub(crate) struct Ticket {
+    pub ack: Option<Arc<dyn Acknowledge>>,
+    pub tag: u64,
+    /// A caller waits for the answer, so this message alone can be refused.
+    /// Other inputs can only be paused.
+    pub refusable: bool,
+}
+
+pub(crate) struct Item {
+    pub message: Message,
+    pub form: Form,
+    pub ticket: Ticket,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Form {
+    /// Bytes from an input: a payload or, for a receive pipeline, an envelope.
+    Raw,
+    /// The start of raw input that is over the limit, and its whole size.
+    Oversize(u64),
+    /// Made by the program that embeds the node.
+    Made,
+    /// A copy from another pipeline.
+    Copy,
+    /// The input turned it away: a counted drop with this reason, acknowledged in its turn.
+    Skipped(&'static str),
+}
+
+impl Item {
+    /// How much of oversize input its dead letter keeps.
+    pub const OVERSIZE_KEPT: usize = 1024;
+
+    /// Raw input. Its facts go in with `message.set_meta`.
+    pub fn raw(bytes: Bytes, ticket: Ticket) -> Self {
+        Self { message: Message::raw(SmolStr::default(), 1, bytes), form: Form::Raw, ticket }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Inbox {
+    queue: Mutex<Queue>,
+    filled: Condvar,
+    room_for_threads: Condvar,
+    room_for_tasks: Notify,
+}
+
+#[derive(Default)]
+struct Queue {
+    items: VecDeque<Item>,
+    bytes: usize,
+    closed: bool,
+    nudged: bool,
+}
+
+impl Queue {
+    fn is_full(&self) -> bool {
+        !self.closed && (self.items.len() >= HIGH_COUNT || self.bytes >= HIGH_BYTES)
+    }
+}
+
+/// The pipeline takes no more messages.
+#[derive(Debug)]
+pub(crate) struct Closed;
+
+impl Inbox {
+    /// Never waits. An input calls `wait_for_room` or `room` between pushes.
+    pub fn push(&self, items: impl IntoIterator<Item = Item>) -> Result<(), Closed> {
+        let mut queue = self.queue.lock();
+        if queue.closed {
+            return Err(Closed);
+        }
+        for item in items {
+            queue.bytes += item.message.weight();
+            queue.items.push_back(item);
+        }
+        drop(queue);
+        self.filled.notify_one();
+        Ok(())
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.queue.lock().is_full()
+    }
+
+    pub fn wait_for_room(&self) {
+        self.room_for_threads.wait_while(&mut self.queue.lock(), |queue| queue.is_full());
+    }
+
+    pub async fn room(&self) {
+        loop {
+            let freed = self.room_for_tasks.notified();
+            if !self.is_full() {
+                return;
+            }
+            freed.await;
+        }
+    }
+
+    /// What is queued is still taken, and then the pipeline ends.
+    pub fn close(&self) {
+        self.queue.lock().closed = true;
+        self.filled.notify_all();
+        self.announce_room();
+    }
+
+    /// Ends one wait in `take`, so that the runner looks at its orders.
+    pub fn nudge(&self) {
+        self.queue.lock().nudged = true;
+        self.filled.notify_all();
+    }
+
+    /// Moves all that is queued to `run`, which is empty. It waits for a first item, but not
+    /// past `until`, and never to fill a run.
+    pub fn take(&self, run: &mut VecDeque<Item>, until: Option<Instant>) -> Result<(), Closed> {
+        let mut queue = self.queue.lock();
+        let idle = |queue: &mut Queue| queue.items.is_empty() && !queue.closed && !queue.nudged;
+        match until {
+            Some(until) => drop(self.filled.wait_while_until(&mut queue, idle, until)),
+            None => self.filled.wait_while(&mut queue, idle),
+        }
+        if queue.items.is_empty() && queue.closed {
+            return Err(Closed);
+        }
+        let was_full = queue.is_full();
+        std::mem::swap(&mut queue.items, run);
+        (queue.bytes, queue.nudged) = (0, false);
+        drop(queue);
+        if was_full {
+            self.announce_room();
+        }
+        Ok(())
+    }
+
+    fn announce_room(&self) {
+        self.room_for_threads.notify_all();
+        self.room_for_tasks.notify_waiters();
+    }
+}

@@ -1,0 +1,85 @@
+//! What the stages decided for one message, with its effects still to be carried out.
+
+use std::sync::mpsc::SyncSender;
+
+use smallvec::SmallVec;
+use smol_str::SmolStr;
+
+use super::{Failure, Keep, Outcome, Ticket, Write};
+use crate::message::Message;
+
+/// An input and all its descendants form a tree. Its records come in the order in which they
+/// ended, so the root's is last.
+pub(crate) struct Record {
+    pub outcome: Outcome,
+    pub role: Role,
+    /// Counts the trees of a pipeline, from 1.
+    pub tree: u64,
+    pub refusable: bool,
+    /// It stopped where a stranger can bring a message.
+    pub exposed: bool,
+    pub effects: Effects,
+}
+
+pub(crate) enum Role {
+    /// It carries the writes of its whole tree.
+    Root(Ticket, Vec<Write>),
+    /// The blank message of a tick. It is a root too, but has no outcome to count.
+    Tick(Vec<Write>),
+    Child,
+    /// The message is still under way, and waits to hear that its copies are safe.
+    Midway(SyncSender<Result<(), (SmolStr, Failure)>>),
+}
+
+#[derive(Default)]
+pub(crate) struct Effects {
+    pub sends: SmallVec<[Outgoing; 1]>,
+    pub keeps: SmallVec<[Keep; 1]>,
+}
+
+/// A copy for a destination, as the message stood at the sending stage.
+pub(crate) struct Outgoing {
+    /// An index into the pipeline's destinations.
+    pub lane: usize,
+    pub message: Message,
+}
+
+impl Record {
+    pub fn writes(&self) -> &[Write] {
+        match &self.role {
+            Role::Root(_, writes) | Role::Tick(writes) => writes,
+            Role::Child | Role::Midway(_) => &[],
+        }
+    }
+
+    pub fn ends_tree(&self) -> bool {
+        matches!(self.role, Role::Root(..) | Role::Tick(_))
+    }
+
+    /// Roughly the memory that it holds.
+    pub fn weight(&self) -> usize {
+        let writes: usize = self.writes().iter().map(Write::weight).sum();
+        size_of::<Self>() + self.outcome.message.weight() + writes
+    }
+}
+
+impl Write {
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.key.len() + self.value.as_ref().map_or(0, |value| value.len())
+    }
+}
+
+/// Where the runner leaves its records.
+pub(crate) trait Outlet: Send {
+    /// Waits while too much is unsettled.
+    fn put(&mut self, record: Record);
+
+    /// No more is coming just now, so what was put should not wait for company.
+    fn hurry(&mut self);
+
+    /// Every tree up to this one is committed or refused.
+    fn settled(&self) -> u64;
+
+    /// Waits for that to hold of `tree`, or for the node to halt.
+    fn wait_for(&mut self, tree: u64);
+}

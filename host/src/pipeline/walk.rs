@@ -1,0 +1,195 @@
+//! Carries one message, and its children, through the stages.
+//!
+//! Stages only decide. Sends and writes are noted on a [`Record`] and carried out later for
+//! a whole run at once, which is why a run gives the results of one message at a time.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, mpsc};
+
+use smol_str::SmolStr;
+
+use super::journal::Journal;
+use super::record::{Effects, Outlet, Record, Role};
+use super::{Context, Control, Failure, Outcome, Reader, Reason, Slot, Ticket, Verdict, clip};
+use crate::message::{Clock, Message};
+
+const MAX_DROP_REASON: usize = 256;
+
+/// What a pipeline knows of its node.
+#[derive(Clone)]
+pub(crate) struct Env {
+    pub node: SmolStr,
+    pub pipeline: SmolStr,
+    pub max_message: usize,
+    pub personality: Arc<BTreeMap<String, u8>>,
+    pub clock: Arc<Clock>,
+    pub control: Arc<Control>,
+}
+
+pub(super) struct Walk {
+    pub env: Env,
+    pub journal: Journal,
+    pub outlet: Box<dyn Outlet>,
+}
+
+/// A message on its way.
+pub(super) struct Trip {
+    pub message: Message,
+    pub effects: Effects,
+    pub warnings: Vec<String>,
+    /// It is to leave no marks, state or stored rows.
+    pub traceless: bool,
+}
+
+/// Where and how a trip ended.
+pub(super) struct Stop {
+    pub stage: SmolStr,
+    pub verdict: Verdict,
+    pub exposed: bool,
+}
+
+impl Trip {
+    pub fn new(message: Message) -> Self {
+        Self { message, effects: Effects::default(), warnings: Vec::new(), traceless: false }
+    }
+}
+
+impl Stop {
+    fn at_end() -> Self {
+        Self { stage: SmolStr::default(), verdict: Verdict::Continue, exposed: false }
+    }
+}
+
+impl Walk {
+    pub fn new(env: Env, reader: Box<dyn Reader>, outlet: Box<dyn Outlet>) -> Self {
+        Self { env, journal: Journal::new(reader), outlet }
+    }
+
+    /// Carries an input through `slots`, unless it has `stopped` before them.
+    pub fn root(
+        &mut self,
+        slots: &mut [Slot],
+        message: Message,
+        ticket: Ticket,
+        stopped: Option<Stop>,
+    ) {
+        self.journal.begin(ticket.refusable);
+        let mut trip = Trip::new(message);
+        let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
+        let writes = self.journal.end();
+        self.file(trip, stop, Role::Root(ticket, writes));
+    }
+
+    pub fn child(&mut self, slots: &mut [Slot], message: Message) {
+        let mut trip = Trip::new(message);
+        let stop = self.carry(slots, &mut trip);
+        self.file(trip, stop, Role::Child);
+    }
+
+    /// Ticks the first of `slots`. Its children go through the rest.
+    pub fn tick(&mut self, slots: &mut [Slot], mut blank: Message, closing: bool) {
+        let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else { return };
+        blank.arrive(&self.env.node, self.env.clock.stamp());
+        self.journal.begin(false);
+        let mark = self.journal.mark();
+        let mut trip = Trip::new(blank);
+        let cx = Context::new(self, seat, rest, &mut trip);
+        let verdict = call(cx, |cx| stage.tick(cx, closing).into());
+        self.journal.keep(mark);
+        let writes = self.journal.end();
+        let stop = Stop { stage: seat.name.clone(), verdict, exposed: false };
+        self.file(trip, stop, Role::Tick(writes));
+    }
+
+    fn carry(&mut self, mut slots: &mut [Slot], trip: &mut Trip) -> Stop {
+        let mark = self.journal.mark();
+        let stop = loop {
+            let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else {
+                break Stop::at_end();
+            };
+            if seat.kinds.as_ref().is_none_or(|kinds| kinds.matches(trip.message.kind())) {
+                if !seat.sends
+                    && !trip.effects.sends.is_empty()
+                    && let Err((stage, failure)) = self.confirm(trip)
+                {
+                    break Stop { stage, verdict: failure.into(), exposed: false };
+                }
+                let verdict = call(Context::new(self, seat, rest, trip), |cx| stage.process(cx));
+                if !matches!(verdict, Verdict::Continue) {
+                    break Stop { stage: seat.name.clone(), verdict, exposed: seat.exposed };
+                }
+            }
+            slots = rest;
+        };
+        if trip.traceless {
+            self.journal.discard(mark);
+            trip.effects.keeps.clear();
+        }
+        self.journal.keep(mark);
+        stop
+    }
+
+    /// Waits until the copies noted so far are confirmed or in the outbox.
+    fn confirm(&mut self, trip: &mut Trip) -> Result<(), (SmolStr, Failure)> {
+        let (reply, answer) = mpsc::sync_channel(1);
+        let mut so_far = Trip::new(trip.message.clone());
+        so_far.effects.sends = std::mem::take(&mut trip.effects.sends);
+        self.file(so_far, Stop::at_end(), Role::Midway(reply));
+        self.outlet.hurry();
+        answer.recv().unwrap_or_else(|_| Err((SmolStr::default(), Failure::halted())))
+    }
+
+    fn file(&mut self, trip: Trip, mut stop: Stop, role: Role) {
+        if let Verdict::Drop(reason) = &stop.verdict
+            && reason.len() > MAX_DROP_REASON
+        {
+            stop.verdict = Verdict::drop(clip(reason, MAX_DROP_REASON).to_owned());
+        }
+        self.outlet.put(Record {
+            outcome: Outcome {
+                pipeline: self.env.pipeline.clone(),
+                stage: stop.stage,
+                verdict: stop.verdict,
+                message: trip.message,
+                warnings: trip.warnings,
+                kept: false,
+            },
+            role,
+            tree: self.journal.tree(),
+            refusable: self.journal.refusable(),
+            exposed: stop.exposed,
+            effects: trip.effects,
+        });
+    }
+
+    /// Cuts the run: waits until `tree` is settled, and reads on from the ledger.
+    pub fn wait_for(&mut self, tree: u64) {
+        self.outlet.wait_for(tree);
+        self.catch_up();
+    }
+
+    pub fn catch_up(&mut self) {
+        self.journal.catch_up(self.outlet.settled());
+    }
+}
+
+impl Failure {
+    /// Never an outcome: once the node halts, what is under way is left unacknowledged.
+    pub(crate) fn halted() -> Self {
+        Self::new(Reason::Deadline, "the node stopped before this message was done")
+    }
+}
+
+#[inline]
+fn call(mut cx: Context<'_>, stage: impl FnOnce(&mut Context<'_>) -> Verdict) -> Verdict {
+    let verdict = catch_unwind(AssertUnwindSafe(|| stage(&mut cx)));
+    cx.finish(verdict.unwrap_or_else(|panic| panicked(&*panic).into()))
+}
+
+pub(crate) fn panicked(panic: &(dyn Any + Send)) -> Failure {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
+    Failure::new(Reason::Trap, format_args!("panicked: {}", text.unwrap_or("(no message)")))
+}

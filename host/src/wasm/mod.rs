@@ -1,0 +1,1 @@
+//! Stages that are WebAssembly components. The only place that names wasmtime.
