@@ -1,0 +1,50 @@
+//! What a stage may use.
+
+use crate::settings::{Period, Size};
+
+const BASE_FUEL: u64 = 1_000_000_000;
+const FUEL_PER_BYTE: u64 = 1_000;
+
+pub(super) const MAX_FILE: Size = Size::mib(256);
+pub(super) const MAX_STACK: Size = Size::mib(1);
+/// The stack that a pipeline's thread needs for each of its Wasm stages. `flush` runs later
+/// stages on top of the one that calls it, so their stacks add up.
+pub(crate) const STACK_PER_STAGE: usize = MAX_STACK.0 as usize * 3 / 2;
+/// Each memory reserves gigabytes of address space, however small it is.
+pub(super) const MAX_MEMORIES: usize = 16;
+pub(super) const MAX_TABLES: usize = 128;
+pub(super) const MAX_CORE_INSTANCES: usize = 1024;
+pub(super) const MAX_RESOURCES: usize = 4096;
+/// Above `MAX_RESOURCES`, so that a leak of WASI resources meets the limit that names it.
+pub(super) const MAX_HANDLES: usize = 2 * MAX_RESOURCES;
+pub(super) const MAX_RANDOM: Size = Size::mib(1);
+
+/// The limits that a stage's entry can set.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Limits {
+    /// For each call. `None` is a budget that grows with the payload.
+    pub fuel: Option<u64>,
+    /// For all memories and tables of an instance together.
+    pub memory: Size,
+    /// For each call.
+    pub deadline: Period,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { fuel: None, memory: Size::mib(256), deadline: Period::secs(5) }
+    }
+}
+
+impl Limits {
+    #[inline]
+    pub(super) fn fuel_for(&self, payload: usize) -> u64 {
+        self.fuel.unwrap_or(BASE_FUEL + FUEL_PER_BYTE * payload as u64)
+    }
+}
+
+/// What a guest may hand over at once: the largest payload or state value that could be
+/// accepted, and the fields beside it.
+pub(super) fn max_transfer(max_message: usize) -> Size {
+    Size((max_message as u64).max(Size::mib(64).0).saturating_add(Size::mib(1).0))
+}

@@ -1,0 +1,116 @@
+//! A program as a stage: it keeps one instance, and replaces it when it must.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::instance::{Call, Instance};
+use super::log::Log;
+use super::{Limits, Program};
+use crate::pipeline::{Context, Failure, Reason, Stage, Verdict};
+
+pub(crate) struct WasmStage {
+    program: Program,
+    config: String,
+    limits: Limits,
+    interval: Option<Duration>,
+    log: Arc<Log>,
+    /// Taken out for each call, so that a panic in the host leaves no half-run instance here.
+    instance: Option<Box<Instance>>,
+    /// That instance has had a call since `init`.
+    used: bool,
+    leak_reported: bool,
+}
+
+impl WasmStage {
+    /// Makes the first instance and runs its `init`, under the same limits as any call.
+    pub fn start(
+        program: &Program,
+        config_json: String,
+        limits: Limits,
+        tick: Option<Duration>,
+        cx: &mut Context<'_>,
+    ) -> Result<Self, Failure> {
+        let mut stage = Self {
+            program: program.clone(),
+            config: config_json,
+            limits,
+            interval: tick,
+            log: Arc::new(Log::new(cx)),
+            instance: None,
+            used: false,
+            leak_reported: false,
+        };
+        stage.instance = Some(stage.instantiate(cx)?);
+        Ok(stage)
+    }
+
+    #[cold]
+    fn instantiate(&mut self, cx: &mut Context<'_>) -> Result<Box<Instance>, Failure> {
+        self.used = false;
+        match Instance::start(&self.program, &self.config, &self.limits, &self.log, cx) {
+            Ok(instance) => Ok(Box::new(instance)),
+            Err(failure) if failure == Failure::halted() => Err(failure),
+            Err(failure) => {
+                Err(Failure::new(failure.reason(), format_args!("in `init`: {}", failure.detail())))
+            }
+        }
+    }
+
+    #[inline]
+    fn call(&mut self, call: Call, cx: &mut Context<'_>) -> Result<Verdict, Failure> {
+        loop {
+            let mut instance = match self.instance.take() {
+                Some(instance) => instance,
+                None => self.instantiate(cx)?,
+            };
+            let used = std::mem::replace(&mut self.used, true);
+            match instance.call(call, cx) {
+                Ok(verdict) => {
+                    if instance.is_leaking() {
+                        self.report_leak(cx);
+                    } else {
+                        self.instance = Some(instance);
+                    }
+                    return Ok(verdict);
+                }
+                // Earlier calls may be what filled it. A call that has only read can be run
+                // again unnoticed, and a fresh instance is not `used`, so this happens once.
+                Err(failure)
+                    if failure.reason() == Reason::OutOfMemory && used && !instance.acted() => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+    }
+
+    #[cold]
+    fn report_leak(&mut self, cx: &Context<'_>) {
+        if !std::mem::replace(&mut self.leak_reported, true) {
+            tracing::warn!(
+                pipeline = %cx.env().pipeline,
+                stage = %cx.stage_name(),
+                "its memory keeps growing, so it is restarted whenever it nears its `memory` of {}",
+                self.limits.memory
+            );
+        }
+    }
+}
+
+impl Stage for WasmStage {
+    fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
+        self.call(Call::Process, cx).unwrap_or_else(Verdict::Fail)
+    }
+
+    fn tick(&mut self, cx: &mut Context<'_>, closing: bool) -> Result<(), Failure> {
+        if !self.program.has_timer() {
+            return Ok(());
+        }
+        match self.call(Call::Tick { closing }, cx)? {
+            Verdict::Fail(failure) => Err(failure),
+            _ => Ok(()),
+        }
+    }
+
+    fn interval(&self) -> Option<Duration> {
+        self.interval
+    }
+}
