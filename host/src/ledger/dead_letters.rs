@@ -1,0 +1,67 @@
+//! Messages that failed.
+
+use rusqlite::{Connection, Result};
+
+use super::Ledger;
+use super::writer::{execute, integer};
+use crate::message::Stored;
+use crate::pipeline::{DeadLetter, Failure, StorageResult};
+
+impl Ledger {
+    pub fn dead_letter_count(&self) -> StorageResult<u64> {
+        Ok(self.read(|db| integer(db, "SELECT count(*) FROM dead_letters", []))?.cast_unsigned())
+    }
+}
+
+pub(super) fn insert(
+    db: &Connection,
+    pipeline: &str,
+    time: i64,
+    letters: &[(&DeadLetter, Stored)],
+) -> Result<()> {
+    let sql = "INSERT INTO dead_letters (pipeline, stage, destination, reason, stranger_bytes,
+                   time, id, kind, detail, local, envelope)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)";
+    for (letter, Stored { envelope, local }) in letters {
+        let DeadLetter { message, stage, destination, failure, stranger } = letter;
+        let size = message.kind().len() + failure.detail().len() + local.len() + envelope.len();
+        let row = (
+            pipeline,
+            stage.as_str(),
+            destination.as_deref(),
+            failure.reason().as_str(),
+            stranger.then_some(size as i64),
+            time,
+            message.id().0,
+            message.kind(),
+            failure.detail(),
+            local,
+            envelope,
+        );
+        execute(db, sql, row)?;
+    }
+    Ok(())
+}
+
+/// Copies a row of the outbox as it is, so that it need not be readable.
+pub(super) fn copy_from_outbox(
+    db: &Connection,
+    row: i64,
+    time: i64,
+    failure: &Failure,
+) -> Result<()> {
+    let sql = "INSERT INTO dead_letters
+                   (pipeline, stage, destination, reason, time, id, kind, detail, local, envelope)
+               SELECT pipeline, stage, destination, ?2, ?3, id, kind, ?4, local, envelope
+               FROM outbox WHERE number = ?1";
+    execute(db, sql, (row, failure.reason().as_str(), time, failure.detail())).map(drop)
+}
+
+/// It reads only the index of strangers' letters, which their quota keeps short.
+pub(super) fn of_strangers(db: &Connection, pipeline: &str) -> Result<(u64, u64)> {
+    let sql = "SELECT count(*), coalesce(sum(stranger_bytes), 0) FROM dead_letters
+               WHERE pipeline = ?1 AND stranger_bytes IS NOT NULL";
+    db.prepare_cached(sql)?.query_row([pipeline], |row| {
+        Ok((row.get::<_, i64>(0)?.cast_unsigned(), row.get::<_, i64>(1)?.cast_unsigned()))
+    })
+}

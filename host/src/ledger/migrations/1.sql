@@ -1,0 +1,99 @@
+-- Times are nanoseconds since the Unix epoch. Long values come last in a row, so that
+-- reading the other columns never follows an overflow chain.
+
+-- One row.
+CREATE TABLE node (
+    id TEXT NOT NULL,
+    last_stamp INTEGER NOT NULL DEFAULT 0,
+    -- The pages that `messages` takes, and the bytes of its rows at priority 0.
+    -- The difference is the most that pruning could free.
+    stored_bytes INTEGER NOT NULL DEFAULT 0,
+    permanent_bytes INTEGER NOT NULL DEFAULT 0
+) STRICT;
+INSERT INTO node (id) VALUES (lower(hex(randomblob(8))));
+
+CREATE TABLE notes (
+    name TEXT PRIMARY KEY,
+    value TEXT NOT NULL
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE spaces (
+    kind TEXT NOT NULL,
+    pipeline TEXT NOT NULL,
+    name TEXT NOT NULL,
+    space INTEGER NOT NULL,
+    -- For id marks: those from before this time may have been pruned.
+    horizon INTEGER NOT NULL DEFAULT 0,
+    PRIMARY KEY (kind, pipeline, name)
+) STRICT, WITHOUT ROWID;
+
+-- `key` is the message's timestamp, big-endian, and then its id.
+CREATE TABLE ids (
+    space INTEGER NOT NULL,
+    key BLOB NOT NULL,
+    PRIMARY KEY (space, key)
+) STRICT, WITHOUT ROWID;
+
+-- It has a rowid because a search of a table without one loads each value that it passes.
+CREATE TABLE keys (
+    space INTEGER NOT NULL,
+    expires INTEGER,
+    key BLOB NOT NULL,
+    value BLOB NOT NULL
+) STRICT;
+CREATE UNIQUE INDEX keys_by_key ON keys (space, key);
+CREATE INDEX keys_by_expiry ON keys (expires) WHERE expires IS NOT NULL;
+
+CREATE TABLE messages (
+    number INTEGER PRIMARY KEY,
+    pipeline TEXT NOT NULL,
+    priority INTEGER NOT NULL,
+    -- The space in which its content key is unique.
+    once INTEGER,
+    time INTEGER NOT NULL,
+    id BLOB NOT NULL,
+    kind TEXT NOT NULL,
+    content_key TEXT,
+    local TEXT NOT NULL,
+    envelope BLOB NOT NULL
+) STRICT;
+CREATE INDEX messages_to_prune ON messages (priority DESC) WHERE priority > 0;
+CREATE UNIQUE INDEX messages_once ON messages (once, content_key) WHERE once IS NOT NULL;
+
+CREATE TABLE outbox (
+    number INTEGER PRIMARY KEY,
+    pipeline TEXT NOT NULL,
+    destination TEXT NOT NULL,
+    stage TEXT NOT NULL,
+    -- Shared by the copies of one message.
+    family INTEGER,
+    -- The message's outcome has been counted.
+    counted INTEGER NOT NULL,
+    attempts INTEGER NOT NULL,
+    time INTEGER NOT NULL,
+    id BLOB NOT NULL,
+    kind TEXT NOT NULL,
+    local TEXT NOT NULL,
+    envelope BLOB NOT NULL
+) STRICT;
+CREATE INDEX outbox_by_destination ON outbox (pipeline, destination);
+CREATE INDEX outbox_by_family ON outbox (family) WHERE family IS NOT NULL;
+
+CREATE TABLE dead_letters (
+    -- People refer to a dead letter by this, so it is never given out twice.
+    number INTEGER PRIMARY KEY AUTOINCREMENT,
+    pipeline TEXT NOT NULL,
+    stage TEXT NOT NULL,
+    destination TEXT,
+    reason TEXT NOT NULL,
+    -- Its size, if it counts against the quota for failures that a stranger can cause.
+    stranger_bytes INTEGER,
+    time INTEGER NOT NULL,
+    id BLOB NOT NULL,
+    kind TEXT NOT NULL,
+    detail TEXT NOT NULL,
+    local TEXT NOT NULL,
+    envelope BLOB NOT NULL
+) STRICT;
+CREATE INDEX dead_letters_of_strangers ON dead_letters (pipeline, stranger_bytes)
+    WHERE stranger_bytes IS NOT NULL;
