@@ -245,6 +245,13 @@ impl Message {
         self.restart(node, timestamp, Identity::Unstamped);
     }
 
+    /// The same, for bytes that have yet to get a kind.
+    pub(crate) fn arrive_as(&mut self, kind: &SmolStr, version: u32, node: &SmolStr, time: u64) {
+        let fields = self.edit_signed();
+        (fields.kind, fields.version) = (kind.clone(), version);
+        (fields.from_id, fields.timestamp) = (node.clone(), time);
+    }
+
     /// Makes it a new message of `node`, with an id.
     pub(crate) fn stamp(&mut self, node: &SmolStr, timestamp: u64) {
         self.restart(node, timestamp, Identity::Derived);

@@ -6,7 +6,7 @@ use std::{fmt, ops::Deref, time::Duration};
 use bytes::Bytes;
 
 use super::journal::Mark;
-use super::record::Outgoing;
+use super::record::{Fate, Outgoing};
 use super::walk::{Trip, Walk};
 use super::{Env, Failure, Keep, Reason, Seat, Slot, Space, StorageResult, Verdict, Write, clip};
 use crate::message::{Message, is_reserved_meta, non_empty};
@@ -244,7 +244,8 @@ impl Context<'_> {
 
     /// Notes a copy for one of the pipeline's destinations.
     pub(crate) fn send(&mut self, lane: usize) {
-        self.trip.effects.sends.push(Outgoing { lane, message: self.trip.message.clone() });
+        let message = self.trip.message.clone();
+        self.trip.effects.sends.push(Outgoing { lane, message, fate: Fate::Due });
     }
 
     /// Takes back the marks, state and stored rows of this message, so that it can come again.
@@ -254,8 +255,7 @@ impl Context<'_> {
 
     /// Call before a long wait, so that neither earlier messages nor the ledger wait too.
     pub(crate) fn before_waiting(&mut self) {
-        self.walk.outlet.hurry();
-        self.walk.catch_up();
+        self.walk.hand_over();
     }
 }
 

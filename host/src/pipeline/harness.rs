@@ -133,9 +133,12 @@ impl Env {
 
 /// Nothing ever settles, so the journal holds all state.
 impl Outlet for mpsc::Sender<Record> {
-    fn put(&mut self, record: Record) {
+    fn put(&mut self, record: Record) -> bool {
         let _ = self.send(record);
+        false
     }
+
+    fn wait_for_room(&mut self) {}
 
     fn hurry(&mut self) {}
 

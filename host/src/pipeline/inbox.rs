@@ -130,6 +130,13 @@ impl Inbox {
         self.announce_room();
     }
 
+    /// Closes it, and drops what is queued, unacknowledged.
+    pub fn abandon(&self) {
+        self.close();
+        let items = std::mem::take(&mut self.queue.lock().items);
+        drop(items);
+    }
+
     /// Ends one wait in `take`, so that the runner looks at its orders.
     pub fn nudge(&self) {
         self.queue.lock().nudged = true;

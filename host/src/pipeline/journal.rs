@@ -11,6 +11,7 @@ use super::storage::{Key, Reader, Space, StorageResult, Write};
 pub(super) struct Journal {
     reader: Box<dyn Reader>,
     spaces: HashMap<Space, BTreeMap<Key, Entry>>,
+    settled: u64,
     /// The tree in hand.
     tree: u64,
     refusable: bool,
@@ -61,6 +62,7 @@ impl Journal {
         Self {
             reader,
             spaces: HashMap::default(),
+            settled: 0,
             tree: 0,
             refusable: false,
             touched: Vec::new(),
@@ -102,6 +104,9 @@ impl Journal {
     /// Lets go of the trees up to `settled`: the ledger now has the last word on them.
     pub fn catch_up(&mut self, settled: u64) {
         self.reader.release();
+        if std::mem::replace(&mut self.settled, settled) == settled {
+            return;
+        }
         for entries in self.spaces.values_mut() {
             entries.retain(|_, entry| entry.tree > settled);
         }

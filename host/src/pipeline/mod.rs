@@ -1,15 +1,27 @@
 //! The stage trait, placing by name, and the runner. It knows no stage and no protocol.
+//!
+//! A pipeline has two threads. The runner takes what is queued in the inbox through the
+//! stages, which only decide. The settler then sends, commits and acknowledges for many
+//! messages at once, while the runner goes on.
 
 mod context;
 mod control;
 mod harness;
 mod inbox;
+mod intake;
 mod journal;
+mod mailbox;
+mod order;
 mod outcome;
+mod policy;
 mod record;
+mod runner;
+mod running;
+mod settler;
 mod sink;
 mod stage;
 mod storage;
+mod throttle;
 mod verdict;
 mod walk;
 
@@ -18,7 +30,13 @@ pub(crate) use control::{Control, Halt};
 pub(crate) use harness::MAX_MESSAGE;
 pub use harness::{Harness, Trial};
 pub(crate) use inbox::{Acknowledge, Closed, Form, Inbox, Item, Ticket};
+pub(crate) use intake::{Accepts, INPUT, Intake};
+pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
+pub(crate) use policy::{OnError, Policy};
+pub(crate) use runner::{Course, Turn};
+pub(crate) use running::{Running, STAGE_STACK};
+pub(crate) use settler::{Destination, Exits, Observer};
 pub(crate) use sink::{Delivery, Reply, Sent, Sink};
 pub use stage::Stage;
 pub(crate) use stage::{Seat, Shared, Slot};
@@ -26,6 +44,7 @@ pub(crate) use storage::{
     Changes, DeadLetter, Finished, Keep, Key, Reader, Space, Storage, StorageError, StorageResult,
     Waiting, Write,
 };
+pub(crate) use throttle::Throttle;
 pub(crate) use verdict::clip;
 pub use verdict::{Failure, Reason, Verdict};
 pub(crate) use walk::{Env, panicked};

@@ -42,6 +42,16 @@ pub(crate) struct Outgoing {
     /// An index into the pipeline's destinations.
     pub lane: usize,
     pub message: Message,
+    pub fate: Fate,
+}
+
+pub(crate) enum Fate {
+    /// Not yet sent, and never to be if an earlier stage's copy has failed.
+    Due,
+    Confirmed,
+    /// It goes to the outbox as this row, because of this failure or to keep its order.
+    Waits(i64, Option<Box<Failure>>),
+    Failed(Box<Failure>),
 }
 
 impl Record {
@@ -71,8 +81,10 @@ impl Write {
 
 /// Where the runner leaves its records.
 pub(crate) trait Outlet: Send {
-    /// Waits while too much is unsettled.
-    fn put(&mut self, record: Record);
+    /// Answers whether so much is unsettled that the runner must `wait_for_room`.
+    fn put(&mut self, record: Record) -> bool;
+
+    fn wait_for_room(&mut self);
 
     /// No more is coming just now, so what was put should not wait for company.
     fn hurry(&mut self);

@@ -137,7 +137,7 @@ impl Walk {
         let mut so_far = Trip::new(trip.message.clone());
         so_far.effects.sends = std::mem::take(&mut trip.effects.sends);
         self.file(so_far, Stop::at_end(), Role::Midway(reply));
-        self.outlet.hurry();
+        self.hand_over();
         answer.recv().unwrap_or_else(|_| Err((SmolStr::default(), Failure::halted())))
     }
 
@@ -147,7 +147,7 @@ impl Walk {
         {
             stop.verdict = Verdict::drop(clip(reason, MAX_DROP_REASON).to_owned());
         }
-        self.outlet.put(Record {
+        let crowded = self.outlet.put(Record {
             outcome: Outcome {
                 pipeline: self.env.pipeline.clone(),
                 stage: stop.stage,
@@ -162,11 +162,23 @@ impl Walk {
             exposed: stop.exposed,
             effects: trip.effects,
         });
+        if crowded {
+            self.hand_over();
+            self.outlet.wait_for_room();
+        }
     }
 
     /// Cuts the run: waits until `tree` is settled, and reads on from the ledger.
     pub fn wait_for(&mut self, tree: u64) {
+        self.hand_over();
         self.outlet.wait_for(tree);
+        self.catch_up();
+    }
+
+    /// Comes before every wait: records must not sit out the wait, and neither must a
+    /// snapshot of the ledger, which would keep its log from being folded in.
+    pub fn hand_over(&mut self) {
+        self.outlet.hurry();
         self.catch_up();
     }
 

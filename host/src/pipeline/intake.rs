@@ -1,0 +1,106 @@
+//! Turns what an input brought into a message, or turns it away before the first stage.
+
+use smol_str::SmolStr;
+
+use super::walk::Stop;
+use super::{Env, Failure, Form, Item, Reason, Verdict};
+use crate::message::{EnvelopeError, Kinds, Message, is_reserved_meta};
+
+/// The stage that outcomes name for what happens before the first one.
+pub(crate) const INPUT: &str = "input";
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Intake {
+    pub kind: SmolStr,
+    pub version: u32,
+    pub to_id: Option<String>,
+    /// Set for a pipeline whose inputs carry envelopes.
+    pub accepts: Option<Accepts>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Accepts {
+    pub kinds: Option<Kinds>,
+    pub min_version: u32,
+}
+
+impl Intake {
+    /// The message of a tick.
+    pub(super) fn blank(&self) -> Message {
+        let mut blank = Message::new(&self.kind, []).with_version(self.version);
+        blank.set_to_id(self.to_id.as_deref());
+        blank
+    }
+
+    pub(super) fn admit(&self, message: &mut Message, form: &Form, env: &Env) -> Option<Stop> {
+        let verdict = self.check(message, form, env).err()?;
+        Some(Stop { stage: INPUT.into(), verdict, exposed: self.accepts.is_some() })
+    }
+
+    fn check(&self, message: &mut Message, form: &Form, env: &Env) -> Result<(), Verdict> {
+        let arrive = |message: &mut Message| {
+            message.arrive_as(&self.kind, self.version, &env.node, env.clock.stamp());
+        };
+        match *form {
+            Form::Raw if self.accepts.is_some() => {
+                match Message::from_envelope(message.payload()) {
+                    Ok(mut opened) => {
+                        opened.adopt_metadata(message);
+                        *message = opened;
+                    }
+                    Err(error) => {
+                        arrive(message);
+                        tracing::debug!(pipeline = %env.pipeline, "dropped: {error}");
+                        return Err(Verdict::drop(match error {
+                            EnvelopeError::Malformed(_) => "malformed",
+                            EnvelopeError::UnsupportedFormat(_) => "unsupported_format",
+                        }));
+                    }
+                }
+            }
+            Form::Raw => arrive(message),
+            Form::Oversize(size) => {
+                arrive(message);
+                return Err(cut_short(message, size, env));
+            }
+            Form::Skipped(reason) => {
+                arrive(message);
+                return Err(Verdict::drop(reason));
+            }
+            Form::Made => {
+                message.arrive(&env.node, env.clock.stamp());
+                if let Some((name, _)) = message.metadata().find(|(name, _)| is_reserved_meta(name))
+                {
+                    let detail = format_args!("only the host writes the metadata `{name}`");
+                    return Err(Failure::new(Reason::Sealed, detail).into());
+                }
+            }
+            Form::Copy => {}
+        }
+        let size = message.payload().len();
+        if size > env.max_message {
+            return Err(cut_short(message, size as u64, env));
+        }
+        match &self.accepts {
+            Some(Accepts { kinds: Some(kinds), .. }) if !kinds.matches(message.kind()) => {
+                return Err(Verdict::drop("unknown_kind"));
+            }
+            Some(accepts) if !(accepts.min_version..=self.version).contains(&message.version()) => {
+                return Err(Verdict::drop("unsupported_version"));
+            }
+            None if self.to_id.is_some() && message.to_id().is_none() => {
+                message.set_to_id(self.to_id.as_deref());
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// The dead letter of an oversize message keeps only its start, and says so.
+fn cut_short(message: &mut Message, size: u64, env: &Env) -> Verdict {
+    let start = message.payload().iter().copied().take(Item::OVERSIZE_KEPT).collect();
+    message.set_payload(start);
+    message.set_meta("host.truncated", Some(&size.to_string()));
+    Failure::oversize(size, env).into()
+}

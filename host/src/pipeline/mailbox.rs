@@ -1,0 +1,149 @@
+//! Carries records from a pipeline's runner to its settler.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::record::{Outlet, Record};
+
+/// The most that is settled at once.
+const MAX_COUNT: usize = 4096;
+const MAX_BYTES: usize = 4 << 20;
+/// While the runner is still at work on a run, what it has finished leaves once there is
+/// this much of it, or once it is this old. So a slow message holds up none before it.
+const ENOUGH: usize = 256;
+const LINGER: Duration = Duration::from_millis(1);
+
+#[derive(Default)]
+pub(super) struct Mailbox {
+    state: Mutex<State>,
+    for_settler: Condvar,
+    for_runner: Condvar,
+    settled: AtomicU64,
+}
+
+#[derive(Default)]
+struct State {
+    records: Vec<Record>,
+    bytes: usize,
+    hurried: bool,
+    woken: bool,
+    ended: bool,
+    abandoned: bool,
+}
+
+impl State {
+    fn is_crowded(&self) -> bool {
+        self.records.len() >= MAX_COUNT || self.bytes >= MAX_BYTES
+    }
+}
+
+impl Mailbox {
+    /// Moves the records to `batch`, which is empty. It waits for some, for a `wake`, or
+    /// until `until`.
+    pub fn take(&self, batch: &mut Vec<Record>, until: Option<Instant>) {
+        let mut state = self.state.lock();
+        let idle = |state: &mut State| state.records.is_empty() && !state.woken && !state.ended;
+        match until {
+            Some(until) => drop(self.for_settler.wait_while_until(&mut state, idle, until)),
+            None => self.for_settler.wait_while(&mut state, idle),
+        }
+        let growing = |state: &mut State| !state.records.is_empty() && !state.hurried;
+        self.for_settler.wait_while_for(&mut state, growing, LINGER);
+        std::mem::swap(&mut state.records, batch);
+        (state.bytes, state.hurried, state.woken) = (0, false, false);
+        self.for_runner.notify_all();
+    }
+
+    /// Waits for a `wake`, or until `until`, and leaves the records alone.
+    pub fn doze(&self, until: Option<Instant>) {
+        let mut state = self.state.lock();
+        match until {
+            Some(until) => drop(self.for_settler.wait_while_until(&mut state, |s| !s.woken, until)),
+            None => self.for_settler.wait_while(&mut state, |state| !state.woken),
+        }
+        state.woken = false;
+    }
+
+    pub fn has_ended(&self) -> bool {
+        let state = self.state.lock();
+        state.ended && state.records.is_empty()
+    }
+
+    /// Something that the settler may be waiting for has happened.
+    pub fn wake(&self) {
+        self.state.lock().woken = true;
+        self.for_settler.notify_one();
+    }
+
+    pub fn settle(&self, tree: u64) {
+        let _state = self.state.lock();
+        self.settled.store(tree, SeqCst);
+        self.for_runner.notify_all();
+    }
+
+    /// The settler has gone. Whatever is put from now on is dropped, unacknowledged.
+    pub fn abandon(&self) {
+        let mut state = self.state.lock();
+        state.abandoned = true;
+        let records = std::mem::take(&mut state.records);
+        drop(state);
+        drop(records);
+        self.for_runner.notify_all();
+    }
+}
+
+/// The runner's end. Dropping it tells the settler that no more will come.
+pub(super) struct Post(pub Arc<Mailbox>);
+
+impl Outlet for Post {
+    fn put(&mut self, record: Record) -> bool {
+        let weight = record.weight();
+        let mut state = self.0.state.lock();
+        if state.abandoned {
+            return false;
+        }
+        state.records.push(record);
+        state.bytes += weight;
+        let (count, crowded) = (state.records.len(), state.is_crowded());
+        state.hurried |= count >= ENOUGH;
+        drop(state);
+        if count == 1 || count == ENOUGH {
+            self.0.for_settler.notify_one();
+        }
+        crowded
+    }
+
+    fn wait_for_room(&mut self) {
+        let crowded = |state: &mut State| state.is_crowded() && !state.abandoned;
+        self.0.for_runner.wait_while(&mut self.0.state.lock(), crowded);
+    }
+
+    fn hurry(&mut self) {
+        let mut state = self.0.state.lock();
+        if !state.records.is_empty() {
+            state.hurried = true;
+            drop(state);
+            self.0.for_settler.notify_one();
+        }
+    }
+
+    fn settled(&self) -> u64 {
+        self.0.settled.load(SeqCst)
+    }
+
+    fn wait_for(&mut self, tree: u64) {
+        let pending = |state: &mut State| self.settled() < tree && !state.abandoned;
+        self.0.for_runner.wait_while(&mut self.0.state.lock(), pending);
+    }
+}
+
+impl Drop for Post {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        (state.ended, state.hurried, state.woken) = (true, true, true);
+        self.0.for_settler.notify_one();
+    }
+}

@@ -1,0 +1,87 @@
+//! A pipeline at work: its two threads, and the handle on them.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{io, thread};
+
+use tokio::sync::watch;
+
+use super::mailbox::{Mailbox, Post};
+use super::runner::Runner;
+use super::settler::Settler;
+use super::walk::Walk;
+use super::{Course, Env, Exits, Halt, Inbox, Observer, Storage, panicked};
+
+/// A `flush` runs the later stages inside the call, so their stacks add up.
+/// Only the part that is used is ever mapped.
+pub(crate) const STAGE_STACK: usize = 64 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Running {
+    pub inbox: Arc<Inbox>,
+    mailbox: Arc<Mailbox>,
+    full: Arc<AtomicBool>,
+    /// Closes when both threads have ended.
+    threads: watch::Receiver<()>,
+}
+
+impl Running {
+    pub fn start(
+        env: Env,
+        inbox: Arc<Inbox>,
+        course: Course,
+        exits: Exits,
+        storage: Arc<dyn Storage>,
+        observers: Vec<Arc<dyn Observer>>,
+    ) -> io::Result<Self> {
+        let (mailbox, full) = (Arc::<Mailbox>::default(), Arc::<AtomicBool>::default());
+        let walk = Walk::new(env.clone(), storage.reader(), Box::new(Post(mailbox.clone())));
+        let runner = Runner::new(walk, inbox.clone(), course);
+        let settler =
+            Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, full.clone())
+                .map_err(io::Error::other)?;
+        let (alive, threads) = watch::channel(());
+        spawn(&env, "settle", &alive, move || settler.run())?;
+        let queue = inbox.clone();
+        spawn(&env, "run", &alive, move || {
+            runner.run();
+            queue.abandon();
+        })?;
+        Ok(Self { inbox, mailbox, full, threads })
+    }
+
+    /// Whether it is paused until the ledger has room.
+    pub fn is_paused(&self) -> bool {
+        self.full.load(Relaxed)
+    }
+
+    /// Call after the node's `Control` has changed.
+    pub fn wake(&self) {
+        self.inbox.nudge();
+        self.mailbox.wake();
+    }
+
+    pub async fn ended(&self) {
+        let _ = self.threads.clone().changed().await;
+    }
+}
+
+fn spawn(
+    env: &Env,
+    job: &str,
+    alive: &watch::Sender<()>,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<()> {
+    let (alive, env) = (alive.clone(), env.clone());
+    let builder = thread::Builder::new().name(format!("{job} {}", env.pipeline));
+    let thread = builder.stack_size(STAGE_STACK).spawn(move || {
+        // A node with half a pipeline would hang, so a bug here stops all of it.
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
+            let bug = panicked(&*panic);
+            env.control.halt(Halt::Fault(format!("pipeline `{}` {}", env.pipeline, bug.detail())));
+        }
+        drop(alive);
+    });
+    thread.map(drop)
+}

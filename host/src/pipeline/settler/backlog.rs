@@ -1,0 +1,128 @@
+//! Sends what waits in the outbox.
+
+use std::time::Instant;
+
+use super::Settler;
+use super::commit::fatal_cause;
+use super::room::LOOK_AGAIN;
+use crate::pipeline::{
+    Changes, Delivery, Failure, Finished, OnError, Outcome, Sent, StorageResult, Verdict, Waiting,
+};
+
+const BATCH_COUNT: usize = 1024;
+const BATCH_BYTES: usize = 4 << 20;
+
+impl Settler {
+    /// Does what is due on each lane with a backlog. Answers when to come back, unless the
+    /// mailbox is woken before.
+    pub(super) fn pump(&mut self) -> Option<Instant> {
+        (0..self.lanes.len()).filter_map(|lane| self.pump_lane(lane)).min()
+    }
+
+    fn pump_lane(&mut self, at: usize) -> Option<Instant> {
+        let lane = &self.lanes[at];
+        // A flight whose rows are not yet committed is left alone by this too.
+        if lane.backlog == 0 || lane.flight.as_ref().is_some_and(|flight| !flight.is_answered()) {
+            return None;
+        }
+        if lane.due <= Instant::now()
+            && let Err(error) = self.finish_flight(at).and_then(|()| self.start_flight(at))
+        {
+            self.lanes[at].due = Instant::now() + LOOK_AGAIN;
+            if self.log.allows() {
+                tracing::warn!(pipeline = %self.env.pipeline, "cannot use the outbox: {error}");
+            }
+        }
+        let lane = &self.lanes[at];
+        let in_the_air = lane.flight.as_ref().is_some_and(|flight| !flight.is_answered());
+        (lane.backlog > 0 && !in_the_air).then_some(lane.due)
+    }
+
+    fn start_flight(&mut self, at: usize) -> StorageResult<()> {
+        let lane = &mut self.lanes[at];
+        if lane.backlog == 0 || Instant::now() < lane.due || self.env.control.is_halted() {
+            return Ok(());
+        }
+        let rows =
+            self.storage.oldest(&self.env.pipeline, &lane.to.name, BATCH_COUNT, BATCH_BYTES)?;
+        if rows.is_empty() {
+            lane.backlog = 0;
+            return Ok(());
+        }
+        let batch =
+            rows.iter().map(|row| Delivery { message: row.message.clone(), refusable: false });
+        let mut flight = lane.launch(batch.collect(), &self.mailbox);
+        flight.rows = rows;
+        lane.flight = Some(flight);
+        Ok(())
+    }
+
+    fn finish_flight(&mut self, at: usize) -> StorageResult<()> {
+        let Some(flight) = self.lanes[at].flight.take() else { return Ok(()) };
+        let answers = flight.answers().unwrap_or_default();
+        let mut changes = Changes::default();
+        let mut outcomes = Vec::new();
+        let mut stuck = None;
+        let mut fatal = None;
+        for (row, answer) in flight.rows.iter().zip(&answers) {
+            let outcome = match answer {
+                Sent::Confirmed => self.outcome_of(row, None),
+                Sent::Failed(failure) if !self.policy.sends_again(failure) => {
+                    self.outcome_of(row, Some(failure))
+                }
+                Sent::Failed(failure) | Sent::Refused(failure) => {
+                    stuck.get_or_insert(failure);
+                    continue;
+                }
+            };
+            if let Some(failure) = outcome.verdict.failure() {
+                if self.policy.last_resort() == OnError::Panic {
+                    fatal = Some(fatal_cause(&outcome));
+                    break;
+                }
+                if outcome.kept {
+                    changes.dead_letters.push(self.lanes[at].dead_letter(&row.message, failure));
+                }
+            }
+            changes.finished.push(Finished { row: row.row, failed: outcome.stage().is_some() });
+            outcomes.push(outcome);
+        }
+        let decides = match self.storage.commit(&self.env.pipeline, &changes) {
+            Ok(decides) => decides,
+            Err(error) => {
+                flight.restore(answers);
+                self.lanes[at].flight = Some(flight);
+                return Err(error);
+            }
+        };
+        let lane = &mut self.lanes[at];
+        lane.backlog = lane.backlog.saturating_sub(changes.finished.len() as u64);
+        if let Some(failure) = stuck {
+            lane.due = Instant::now() + self.policy.backoff(lane.fall(&self.env.pipeline, failure));
+        } else {
+            lane.rise(&self.env.pipeline);
+        }
+        if lane.backlog == 0 {
+            // Copies of refused trees were in the air without rows, so the count can be short.
+            lane.backlog = self.storage.backlog(&self.env.pipeline, &lane.to.name).unwrap_or(1);
+        }
+        outcomes.iter().for_each(|outcome| self.report_failure(outcome));
+        let ended = outcomes.iter().zip(decides).filter(|(_, decides)| *decides);
+        self.observe(&ended.map(|(outcome, _)| outcome).collect::<Vec<_>>());
+        if let Some(cause) = fatal {
+            self.env.control.halt(cause);
+        }
+        Ok(())
+    }
+
+    fn outcome_of(&self, row: &Waiting, failure: Option<&Failure>) -> Outcome {
+        Outcome {
+            pipeline: self.env.pipeline.clone(),
+            stage: failure.map(|_| row.stage.clone()).unwrap_or_default(),
+            verdict: failure.cloned().map_or(Verdict::Continue, Verdict::Fail),
+            message: row.message.clone(),
+            warnings: Vec::new(),
+            kept: failure.is_some() && self.policy.last_resort() == OnError::DeadLetter,
+        }
+    }
+}

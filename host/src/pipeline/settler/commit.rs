@@ -1,0 +1,221 @@
+//! Decides what each failure comes to, and makes a batch durable in one transaction.
+
+use super::{Settler, Trouble};
+use crate::pipeline::record::{Fate, Record, Role};
+use crate::pipeline::{
+    Changes, DeadLetter, Failure, Halt, INPUT, OnError, Outcome, Reason, Verdict, Waiting,
+};
+
+/// A pipeline's quota of dead letters that a stranger can cause.
+const STRANGERS_COUNT: u64 = 1000;
+const STRANGERS_BYTES: u64 = 16 << 20;
+
+impl Settler {
+    /// False if the node halts before the batch is durable.
+    pub(super) fn commit(&mut self, records: &mut [Record]) -> bool {
+        let fatal = self.judge(records);
+        loop {
+            let changes = self.changes(records);
+            if changes.is_empty() {
+                break;
+            }
+            match self.storage.commit(&self.env.pipeline, &changes) {
+                Ok(_) => {
+                    self.resume();
+                    break;
+                }
+                Err(error) if self.pause(records, &format!("cannot write the ledger: {error}")) => {
+                    self.spread_refusals(records);
+                }
+                Err(_) => return false,
+            }
+        }
+        self.count_backlog(records);
+        if let Some(cause) = fatal {
+            self.env.control.halt(cause);
+        }
+        true
+    }
+
+    /// Applies `on-error` to the failed records. Answers with the cause if it stops the node.
+    fn judge(&mut self, records: &mut [Record]) -> Option<Halt> {
+        let mut strangers = None;
+        let mut fatal = None;
+        for record in &mut *records {
+            if let Some(failure) = self.refusing.clone().filter(|_| !self.is_refused(record.tree)) {
+                self.refuse(record, failure);
+            }
+            let Some(failure) = record.outcome.verdict.failure().cloned() else {
+                self.note_waiting(record);
+                continue;
+            };
+            if self.is_refused(record.tree) {
+                self.refuse(record, failure);
+                continue;
+            }
+            if self.is_fatal(record) {
+                fatal = Some(fatal_cause(&record.outcome));
+                self.refuse(record, failure.clone());
+                self.refusing = Some(Failure::halted());
+                continue;
+            }
+            match record.role {
+                // The walk makes it the message's own failure, which comes back as such.
+                Role::Midway(_) => continue,
+                Role::Tick(_) => {
+                    self.report(&record.outcome, "its tick failed", false);
+                    continue;
+                }
+                Role::Root(..) | Role::Child => {}
+            }
+            record.outcome.kept = matches!(self.policy.last_resort(), OnError::DeadLetter | OnError::Panic)
+                // What the input turned away is not whole, and its caller still has it.
+                && !(record.refusable && record.outcome.stage == INPUT);
+            if record.outcome.kept && record.is_strangers_doing() {
+                let (count, bytes) = strangers.get_or_insert_with(|| {
+                    self.storage.strangers(&self.env.pipeline).unwrap_or((STRANGERS_COUNT, 0))
+                });
+                *count += 1;
+                *bytes += record.outcome.message.weight() as u64;
+                if *count > STRANGERS_COUNT || *bytes > STRANGERS_BYTES {
+                    record.outcome.verdict = Verdict::drop(failure.reason().as_str());
+                    record.outcome.kept = false;
+                    continue;
+                }
+            }
+            self.report_failure(&record.outcome);
+            if record.refusable && !record.outcome.kept {
+                self.refuse(record, failure);
+            } else if record.refusable {
+                let trouble = || Trouble { outcome: record.outcome.clone(), refused: false };
+                self.trouble.entry(record.tree).or_insert_with(trouble);
+            }
+        }
+        fatal
+    }
+
+    /// A waiting caller is told why a copy went to the outbox.
+    fn note_waiting(&mut self, record: &Record) {
+        for copy in record.effects.sends.iter().filter(|_| record.refusable) {
+            if let Fate::Waits(_, Some(why)) = &copy.fate {
+                let stage = self.lanes[copy.lane].to.stage.clone();
+                let verdict = Verdict::Fail((**why).clone());
+                let outcome = Outcome { stage, verdict, kept: true, ..record.outcome.clone() };
+                self.trouble.entry(record.tree).or_insert(Trouble { outcome, refused: false });
+            }
+        }
+    }
+
+    fn changes(&mut self, records: &mut [Record]) -> Changes {
+        let mut changes = Changes::default();
+        for record in records {
+            if self.is_refused(record.tree) {
+                self.take_back(record);
+                continue;
+            }
+            changes.writes.extend_from_slice(record.writes());
+            changes.keeps.extend_from_slice(&record.effects.keeps);
+            if record.outcome.kept {
+                self.dead_letters(record, &mut changes.dead_letters);
+            }
+            let first = changes.waiting.len();
+            for copy in &record.effects.sends {
+                if let Fate::Waits(row, _) = copy.fate {
+                    let counted = record.is_final() || matches!(record.role, Role::Midway(_));
+                    changes
+                        .waiting
+                        .push(Waiting { counted, ..self.lanes[copy.lane].row(row, &copy.message) });
+                }
+            }
+            if let family @ [_, _, ..] = &mut changes.waiting[first..] {
+                let name = family[0].row;
+                family.iter_mut().for_each(|row| row.family = Some(name));
+            }
+        }
+        changes
+    }
+
+    /// A record of a refused tree keeps nothing. If that loses it a copy, it has failed too.
+    fn take_back(&mut self, record: &mut Record) {
+        let loses = record.effects.sends.iter().any(|copy| copy.fate.needs_a_row());
+        record.effects.sends.clear();
+        record.outcome.kept = false;
+        if loses && record.outcome.verdict.failure().is_none() {
+            record.outcome.verdict = self.trouble[&record.tree].outcome.verdict.clone();
+        }
+    }
+
+    fn dead_letters(&self, record: &Record, letters: &mut Vec<DeadLetter>) {
+        let sends = &record.effects.sends;
+        let mut failed = sends.iter().filter_map(|copy| match &copy.fate {
+            Fate::Failed(failure) => Some((copy, failure)),
+            _ => None,
+        });
+        // With later stages still to come, the whole message resumes at the failed one.
+        let cut_short = sends.iter().any(|copy| matches!(copy.fate, Fate::Due));
+        if let Some(failure) =
+            record.outcome.verdict.failure().filter(|_| sends.is_empty() || cut_short)
+        {
+            let message = failed.next().map_or(&record.outcome.message, |(copy, _)| &copy.message);
+            return letters.push(DeadLetter {
+                message: message.clone(),
+                stage: record.outcome.stage.clone(),
+                destination: None,
+                failure: failure.clone(),
+                stranger: record.is_strangers_doing(),
+            });
+        }
+        letters.extend(
+            failed.map(|(copy, failure)| self.lanes[copy.lane].dead_letter(&copy.message, failure)),
+        );
+    }
+
+    fn count_backlog(&mut self, records: &[Record]) {
+        for copy in records.iter().flat_map(|record| &record.effects.sends) {
+            if matches!(copy.fate, Fate::Waits(..)) {
+                self.lanes[copy.lane].backlog += 1;
+            }
+        }
+        // A flight of nothing but refused trees has no rows, and must still be seen to land.
+        for lane in self.lanes.iter_mut().filter(|lane| lane.flight.is_some()) {
+            lane.backlog = lane.backlog.max(1);
+        }
+    }
+
+    pub(super) fn report_failure(&mut self, outcome: &Outcome) {
+        match self.policy.last_resort() {
+            OnError::Log => self.report(outcome, "failed", true),
+            _ if outcome.kept => self.report(outcome, "dead letter", false),
+            _ => {}
+        }
+    }
+
+    fn report(&mut self, outcome: &Outcome, what: &str, always: bool) {
+        if let Some(failure) = outcome.verdict.failure().filter(|_| always || self.log.allows()) {
+            let Outcome { pipeline, stage, message, .. } = outcome;
+            let (id, reason, detail) = (message.id(), failure.reason(), failure.detail());
+            tracing::warn!(%pipeline, %stage, %id, %reason, detail, "{what}");
+        }
+    }
+}
+
+pub(super) fn fatal_cause(Outcome { pipeline, stage, verdict, .. }: &Outcome) -> Halt {
+    let failure = verdict.failure().map(Failure::to_string).unwrap_or_default();
+    Halt::Fault(format!(
+        "stage `{stage}` of pipeline `{pipeline}` failed, and `on-error` is \"panic\": {failure}"
+    ))
+}
+
+impl Record {
+    pub(super) fn is_strangers_doing(&self) -> bool {
+        let untimely =
+            |failure: &Failure| matches!(failure.reason(), Reason::TooOld | Reason::TooNew);
+        self.exposed || self.outcome.verdict.failure().is_some_and(untimely)
+    }
+}
+
+impl Fate {
+    pub(super) fn needs_a_row(&self) -> bool {
+        matches!(self, Self::Waits(..) | Self::Failed(_))
+    }
+}

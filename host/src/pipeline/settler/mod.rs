@@ -1,0 +1,211 @@
+//! The thread that carries out what the stages decided. For each batch of records it finds
+//! room in the ledger, sends, commits once, and only then acknowledges. Guarantees 2 and 3
+//! rest on that order.
+
+mod backlog;
+mod commit;
+mod lane;
+mod room;
+mod send;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+pub(crate) use lane::Destination;
+use lane::Lane;
+
+use super::mailbox::Mailbox;
+use super::record::{Fate, Record, Role};
+use super::{Env, Failure, Outcome, Policy, Storage, StorageResult, Throttle, Verdict};
+
+/// While the node drains, how long destinations that answer may go on emptying the outbox.
+const LAST_CALL: Duration = Duration::from_secs(2);
+
+/// Hears of final outcomes once they are safe, and before their inputs are acknowledged.
+pub(crate) trait Observer: Send + Sync {
+    fn ended(&self, outcomes: &[&Outcome]);
+}
+
+/// The ways out of one pipeline.
+pub(crate) struct Exits {
+    /// In the order of their stages.
+    pub destinations: Vec<Destination>,
+    pub policy: Policy,
+}
+
+pub(super) struct Settler {
+    env: Env,
+    mailbox: Arc<Mailbox>,
+    storage: Arc<dyn Storage>,
+    observers: Vec<Arc<dyn Observer>>,
+    lanes: Vec<Lane>,
+    policy: Policy,
+    /// Trees that have gone wrong, until their roots are answered.
+    trouble: HashMap<u64, Trouble>,
+    /// Set once an input that cannot be refused was not taken. What came after it may have
+    /// read its writes, so none of that is taken either.
+    refusing: Option<Failure>,
+    /// Set while the pipeline is paused for want of room.
+    full: Arc<AtomicBool>,
+    log: Throttle,
+}
+
+/// The first failure in a tree, which is what a waiting caller is told.
+struct Trouble {
+    outcome: Outcome,
+    refused: bool,
+}
+
+impl Settler {
+    pub fn new(
+        env: Env,
+        mailbox: Arc<Mailbox>,
+        storage: Arc<dyn Storage>,
+        observers: Vec<Arc<dyn Observer>>,
+        exits: Exits,
+        full: Arc<AtomicBool>,
+    ) -> StorageResult<Self> {
+        let lanes = exits.destinations.into_iter().map(|to| {
+            let backlog = storage.backlog(&env.pipeline, &to.name)?;
+            Ok(Lane::new(to, backlog))
+        });
+        Ok(Self {
+            lanes: lanes.collect::<StorageResult<_>>()?,
+            policy: exits.policy,
+            trouble: HashMap::default(),
+            refusing: None,
+            log: Throttle::default(),
+            env,
+            mailbox,
+            storage,
+            observers,
+            full,
+        })
+    }
+
+    pub fn run(mut self) {
+        let mut batch = Vec::new();
+        while !self.mailbox.has_ended() && !self.env.control.is_halted() {
+            let next = self.pump();
+            self.mailbox.take(&mut batch, next);
+            let mut rest = batch.as_mut_slice();
+            while !rest.is_empty() && !self.env.control.is_halted() {
+                let count = self.find_room(rest);
+                let (part, later) = rest.split_at_mut(count);
+                self.land(part);
+                rest = later;
+            }
+            batch.clear();
+        }
+        self.empty_outbox();
+    }
+
+    fn land(&mut self, records: &mut [Record]) {
+        if self.send(records) && self.commit(records) {
+            self.announce(records);
+        }
+    }
+
+    fn announce(&mut self, records: &mut [Record]) {
+        let ended: Vec<_> = records.iter().filter(|r| r.is_final()).map(|r| &r.outcome).collect();
+        self.observe(&ended);
+        let mut settled = None;
+        for record in records {
+            let trouble = match record.ends_tree() && !self.trouble.is_empty() {
+                true => self.trouble.remove(&record.tree),
+                false => None,
+            };
+            match &record.role {
+                Role::Root(ticket, _) => {
+                    if let Some(ack) = &ticket.ack {
+                        let outcome = trouble.as_ref().map_or(&record.outcome, |t| &t.outcome);
+                        ack.settled(
+                            ticket.tag,
+                            outcome,
+                            !trouble.as_ref().is_some_and(|t| t.refused),
+                        );
+                    }
+                }
+                Role::Midway(reply) => {
+                    let failure = record.outcome.verdict.failure().cloned();
+                    let _ = reply
+                        .send(failure.map_or(Ok(()), |f| Err((record.outcome.stage.clone(), f))));
+                }
+                Role::Tick(_) | Role::Child => {}
+            }
+            if record.ends_tree() {
+                settled = Some(record.tree);
+            }
+        }
+        if let Some(tree) = settled {
+            self.mailbox.settle(tree);
+        }
+    }
+
+    fn observe(&self, outcomes: &[&Outcome]) {
+        if !outcomes.is_empty() {
+            self.observers.iter().for_each(|observer| observer.ended(outcomes));
+        }
+    }
+
+    /// Fails `record`, and leaves its whole tree untaken.
+    fn refuse(&mut self, record: &mut Record, failure: Failure) {
+        if !record.refusable {
+            self.refusing.get_or_insert_with(|| failure.clone());
+        }
+        record.outcome.verdict = Verdict::Fail(failure);
+        record.outcome.kept = false;
+        if !self.is_refused(record.tree) {
+            self.trouble
+                .insert(record.tree, Trouble { outcome: record.outcome.clone(), refused: true });
+        }
+    }
+
+    fn is_refused(&self, tree: u64) -> bool {
+        !self.trouble.is_empty() && self.trouble.get(&tree).is_some_and(|trouble| trouble.refused)
+    }
+
+    /// After the inputs have ended, stays until all is delivered. A node that is told to
+    /// stop leaves the rest in the ledger.
+    fn empty_outbox(&mut self) {
+        let mut last_call = None;
+        loop {
+            let next = self.pump();
+            let draining = self.env.control.is_draining();
+            if draining {
+                last_call.get_or_insert_with(|| Instant::now() + LAST_CALL);
+            }
+            let done = |lane: &Lane| lane.is_clear() || (draining && lane.down.is_some());
+            if self.lanes.iter().all(done)
+                || self.env.control.is_halted()
+                || last_call.is_some_and(|end| end <= Instant::now())
+            {
+                break;
+            }
+            self.mailbox.doze(next.into_iter().chain(last_call).min());
+        }
+        for Lane { to, backlog, .. } in self.lanes.iter().filter(|lane| lane.backlog > 0) {
+            let (pipeline, destination) = (&self.env.pipeline, &to.name);
+            tracing::info!(%pipeline, %destination, "{backlog} messages wait in the ledger for the next run");
+        }
+    }
+}
+
+impl Drop for Settler {
+    fn drop(&mut self) {
+        self.mailbox.abandon();
+    }
+}
+
+impl Record {
+    /// Whether its outcome is counted now. If copies of a message wait in the outbox,
+    /// the last of them decides.
+    fn is_final(&self) -> bool {
+        let waits = || self.effects.sends.iter().any(|copy| matches!(copy.fate, Fate::Waits(..)));
+        matches!(self.role, Role::Root(..) | Role::Child)
+            && (matches!(self.outcome.verdict, Verdict::Fail(_)) || !waits())
+    }
+}

@@ -1,0 +1,111 @@
+//! Decides how much of a batch the ledger has room for, before anything of it is sent.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::Settler;
+use crate::message::Message;
+use crate::pipeline::record::Record;
+use crate::pipeline::{Failure, OnError, Reason, Verdict};
+
+/// How often a paused pipeline looks for room that another process or pipeline has made.
+pub(super) const LOOK_AGAIN: Duration = Duration::from_millis(200);
+/// What a row takes beside its content.
+const ROW: u64 = 16;
+
+impl Settler {
+    /// How many of `records` may land now: at least one, unless the node halts. With no room,
+    /// a waiting caller is refused, and any other input is paused here.
+    pub(super) fn find_room(&mut self, records: &mut [Record]) -> usize {
+        // Nothing behind a failure that stops the node may be sent.
+        let fatal = records.iter().position(|record| self.is_fatal(record));
+        let end = fatal.map_or(records.len(), |at| at + 1);
+        let records = &mut records[..end];
+        loop {
+            let wanted: u64 = records.iter().map(|record| self.cost(record)).sum();
+            if wanted == 0 {
+                return records.len();
+            }
+            let (mut room, why) = match self.storage.make_room(wanted) {
+                Ok(room) => {
+                    (room, "the ledger is at its `max-ledger`, with nothing left to prune".into())
+                }
+                Err(error) => (0, format!("cannot write the ledger: {error}")),
+            };
+            if room > 0 {
+                self.resume();
+            }
+            // The limit is soft by one record, or one larger than the ledger would wait for ever.
+            let fitting = records.iter().take_while(|record| {
+                let cost = self.cost(record);
+                let fits = cost == 0 || room > 0;
+                room = room.saturating_sub(cost);
+                fits
+            });
+            let count = fitting.count();
+            if count > 0 || !self.pause(records, &why) {
+                return count;
+            }
+        }
+    }
+
+    /// Refuses what can be refused of `records`, or else waits a while. False if the node halts.
+    pub(super) fn pause(&mut self, records: &mut [Record], why: &str) -> bool {
+        let draining = self.env.control.is_draining();
+        let mut refused = false;
+        for record in records {
+            if (record.refusable || draining) && self.cost(record) > 0 {
+                self.refuse(record, Failure::new(Reason::LedgerFull, why));
+                refused = true;
+            }
+        }
+        let pipeline = &self.env.pipeline;
+        if refused {
+            if self.log.allows() {
+                tracing::warn!(%pipeline, "ledger_full: {why}; messages are refused");
+            }
+            return true;
+        }
+        if !self.full.swap(true, Relaxed) {
+            tracing::warn!(%pipeline, "ledger_full: {why}; inputs are paused until there is room");
+        }
+        let next = self.pump().into_iter().chain([Instant::now() + LOOK_AGAIN]).min();
+        self.mailbox.doze(next);
+        !self.env.control.is_halted()
+    }
+
+    pub(super) fn resume(&self) {
+        if self.full.swap(false, Relaxed) {
+            tracing::info!(pipeline = %self.env.pipeline, "the ledger has room again");
+        }
+    }
+
+    pub(super) fn is_fatal(&self, record: &Record) -> bool {
+        self.policy.last_resort() == OnError::Panic
+            && matches!(record.outcome.verdict, Verdict::Fail(_))
+            && !record.is_strangers_doing()
+    }
+
+    /// The bytes that a record is known to need. A destination that fails now may add to
+    /// that, once for each outage.
+    fn cost(&self, record: &Record) -> u64 {
+        if self.refusing.is_some() || self.is_refused(record.tree) {
+            return 0;
+        }
+        let row = |message: &Message| ROW + message.weight() as u64;
+        let writes = record
+            .writes()
+            .iter()
+            .filter_map(|write| Some(ROW + (write.key.len() + write.value.as_ref()?.len()) as u64));
+        let keeps = record.effects.keeps.iter().map(|keep| row(&keep.message));
+        let waiting = record
+            .effects
+            .sends
+            .iter()
+            .filter(|copy| copy.fate.needs_a_row() || !self.lanes[copy.lane].is_clear());
+        let dead = matches!(record.outcome.verdict, Verdict::Fail(_))
+            && self.policy.last_resort() == OnError::DeadLetter;
+        writes.chain(keeps).chain(waiting.map(|copy| row(&copy.message))).sum::<u64>()
+            + if dead { row(&record.outcome.message) } else { 0 }
+    }
+}

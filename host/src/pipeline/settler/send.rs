@@ -1,0 +1,157 @@
+//! Hands the copies of a batch to their destinations, one sending stage after another.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use super::Settler;
+use super::lane::Flight;
+use crate::pipeline::record::{Fate, Record};
+use crate::pipeline::{Delivery, Failure, Reason, Sent, Verdict, Waiting};
+
+/// Where a copy is in a batch: its record, and its place among that record's copies.
+type Spot = (usize, usize);
+
+impl Settler {
+    /// Gives each copy its fate. False if the node halts meanwhile.
+    pub(super) fn send(&mut self, records: &mut [Record]) -> bool {
+        self.spread_refusals(records);
+        let mut start = 0;
+        while let Some(first) = self.lanes.get(start) {
+            let of_stage =
+                self.lanes[start..].iter().take_while(|lane| lane.to.stage == first.to.stage);
+            let end = start + of_stage.count();
+            if !self.send_stage(records, start..end) {
+                return false;
+            }
+            start = end;
+        }
+        !self.env.control.is_halted()
+    }
+
+    /// Fails the other records of refused trees, so that nothing more of them is done.
+    pub(super) fn spread_refusals(&mut self, records: &mut [Record]) {
+        if self.refusing.is_none() && self.trouble.is_empty() {
+            return;
+        }
+        for record in records {
+            let of_tree = self.trouble.get(&record.tree).filter(|trouble| trouble.refused);
+            let of_tree = of_tree.and_then(|trouble| trouble.outcome.verdict.failure());
+            if let Some(failure) = of_tree.or(self.refusing.as_ref()).cloned() {
+                let own = record.outcome.verdict.failure().filter(|_| of_tree.is_some()).cloned();
+                self.refuse(record, own.unwrap_or(failure));
+            }
+        }
+    }
+
+    fn send_stage(&mut self, records: &mut [Record], lanes: Range<usize>) -> bool {
+        let due: Vec<_> = lanes.map(|lane| (lane, due_for(records, lane))).collect();
+        let mut flights = Vec::new();
+        for (lane, spots) in due.into_iter().filter(|(_, spots)| !spots.is_empty()) {
+            if self.lanes[lane].is_clear() {
+                let batch = spots.iter().map(|&(record, copy)| Delivery {
+                    message: records[record].effects.sends[copy].message.clone(),
+                    refusable: records[record].refusable,
+                });
+                flights.push((
+                    lane,
+                    self.lanes[lane].launch(batch.collect(), &self.mailbox),
+                    spots,
+                ));
+            } else {
+                let why = self.lanes[lane].down.as_ref().map(|(failure, _)| failure.clone());
+                spots.iter().for_each(|&spot| drop(self.hold(records, spot, why.clone())));
+            }
+        }
+        let mut launched = None;
+        for (lane, mut flight, spots) in flights {
+            if !flight.is_answered() {
+                let waits = self.policy.waits() || self.lanes[lane].to.outbox_first;
+                let patience = self.lanes[lane].patience().filter(|_| waits);
+                let launched = *launched.get_or_insert_with(Instant::now);
+                if !self.await_answer(&flight, patience.map(|patience| launched + patience)) {
+                    return false;
+                }
+            }
+            if let Some(answers) = flight.answers() {
+                self.take_answers(records, lane, &spots, answers);
+                continue;
+            }
+            let why = (!self.lanes[lane].to.outbox_first)
+                .then(|| Failure::new(Reason::Unreachable, "the destination is slow to confirm"));
+            flight.rows = spots.iter().map(|&spot| self.hold(records, spot, why.clone())).collect();
+            self.lanes[lane].flight = Some(flight);
+        }
+        true
+    }
+
+    fn await_answer(&mut self, flight: &Flight, until: Option<Instant>) -> bool {
+        while !flight.is_answered() && until.is_none_or(|until| Instant::now() < until) {
+            if self.env.control.is_halted() {
+                return false;
+            }
+            let next = self.pump();
+            self.mailbox.doze(next.into_iter().chain(until).min());
+        }
+        true
+    }
+
+    fn take_answers(
+        &mut self,
+        records: &mut [Record],
+        lane: usize,
+        spots: &[Spot],
+        answers: Vec<Sent>,
+    ) {
+        let mut fallen = false;
+        for (&(at, copy), answer) in spots.iter().zip(answers) {
+            match answer {
+                Sent::Confirmed => records[at].effects.sends[copy].fate = Fate::Confirmed,
+                Sent::Failed(failure) if self.policy.sends_again(&failure) => {
+                    if !std::mem::replace(&mut fallen, true) {
+                        let failures = self.lanes[lane].fall(&self.env.pipeline, &failure);
+                        self.lanes[lane].due = Instant::now() + self.policy.backoff(failures);
+                    }
+                    self.hold(records, (at, copy), Some(failure));
+                }
+                Sent::Failed(failure) => {
+                    let record = &mut records[at];
+                    if !matches!(record.outcome.verdict, Verdict::Fail(_)) {
+                        record.outcome.stage = self.lanes[lane].to.stage.clone();
+                        record.outcome.verdict = failure.clone().into();
+                    }
+                    record.effects.sends[copy].fate = Fate::Failed(failure.into());
+                }
+                Sent::Refused(failure) => {
+                    records[at].outcome.stage = self.lanes[lane].to.stage.clone();
+                    // Those before it in the batch are taken, so `refusing` starts at the commit.
+                    let refusing = self.refusing.clone();
+                    self.refuse(&mut records[at], failure);
+                    self.refusing = refusing;
+                }
+            }
+        }
+        if !fallen {
+            self.lanes[lane].rise(&self.env.pipeline);
+        }
+    }
+
+    /// Gives a copy a row in the outbox.
+    fn hold(&self, records: &mut [Record], (at, copy): Spot, why: Option<Failure>) -> Waiting {
+        let copy = &mut records[at].effects.sends[copy];
+        let row = self.storage.next_row();
+        copy.fate = Fate::Waits(row, why.map(Box::new));
+        self.lanes[copy.lane].row(row, &copy.message)
+    }
+}
+
+/// The copies for a lane, but for those of messages that an earlier stage has failed.
+fn due_for(records: &[Record], lane: usize) -> Vec<Spot> {
+    let mut spots = Vec::new();
+    for (at, record) in records.iter().enumerate() {
+        if !matches!(record.outcome.verdict, Verdict::Fail(_)) {
+            let copies = record.effects.sends.iter().enumerate();
+            spots.extend(copies.filter(|(_, copy)| copy.lane == lane).map(|(copy, _)| (at, copy)));
+        }
+    }
+    spots
+}
