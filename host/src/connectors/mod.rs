@@ -1,1 +1,3 @@
 //! Inputs and destinations, one protocol to a module.
+
+pub(crate) mod mqtt;

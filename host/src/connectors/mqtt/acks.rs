@@ -1,0 +1,73 @@
+//! The PUBACKs that one connection owes.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use tokio::sync::Notify;
+
+use super::encode::Encoder;
+use super::state::Fault;
+use crate::pipeline::{Acknowledge, Outcome, Ticket};
+
+/// Each connection has its own, so a late ticket acknowledges nothing on the next.
+#[derive(Default)]
+pub(super) struct Acks {
+    progress: Arc<Progress>,
+    issued: u64,
+    /// In order of arrival: a packet id, and how many tickets must be taken before it is sent.
+    owed: VecDeque<(u16, u64)>,
+}
+
+#[derive(Default)]
+struct Progress {
+    /// How many tickets were taken, with no gap.
+    taken: AtomicU64,
+    stuck: AtomicBool,
+    moved: Notify,
+}
+
+impl Acknowledge for Progress {
+    fn settled(&self, tag: u64, _: &Outcome, taken: bool) {
+        if !taken || self.taken.compare_exchange(tag, tag + 1, SeqCst, SeqCst).is_err() {
+            self.stuck.store(true, SeqCst);
+        }
+        self.moved.notify_one();
+    }
+}
+
+impl Acks {
+    pub fn ticket(&mut self, pkid: u16) -> Ticket {
+        let tag = self.issued;
+        self.issued += 1;
+        self.owe(pkid);
+        Ticket { ack: Some(self.progress.clone()), tag, refusable: false }
+    }
+
+    /// Acknowledges a packet as soon as all before it are.
+    pub fn owe(&mut self, pkid: u16) {
+        self.owed.push_back((pkid, self.issued));
+    }
+
+    /// False only for a broker that uses a packet id again before it is acknowledged.
+    pub fn has_room(&self) -> bool {
+        self.owed.len() <= u16::MAX.into()
+    }
+
+    /// Whether a message was not taken, so that none after it can be acknowledged.
+    pub fn is_stuck(&self) -> bool {
+        self.progress.stuck.load(SeqCst)
+    }
+
+    pub fn write_due(&mut self, out: &mut Encoder) -> Result<(), Fault> {
+        let taken = self.progress.taken.load(SeqCst);
+        while let Some((pkid, _)) = self.owed.pop_front_if(|(_, needed)| *needed <= taken) {
+            out.acknowledge(pkid)?;
+        }
+        Ok(())
+    }
+
+    pub async fn moved(&self) {
+        self.progress.moved.notified().await;
+    }
+}

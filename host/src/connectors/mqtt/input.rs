@@ -1,0 +1,266 @@
+//! A pipeline's subscriptions at one broker, on one connection with a lasting session.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use smol_str::format_smolstr;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep_until, timeout};
+
+use super::acks::Acks;
+use super::copies::Copies;
+use super::decode::{Packet, Property, Publish, not_mqtt};
+use super::link::Role;
+use super::settings::Version;
+use super::state::{Backoff, Fault, Reporter};
+use super::subscriptions::{Session, needed, skips_retained};
+use super::wire::{CLOSE_TIME, Terms, Wire};
+use super::{Filter, Link, State, StateHandle, Subscription};
+use crate::pipeline::{Form, Inbox, Item, Ticket};
+
+const MAX_USER_PROPERTIES: usize = 256;
+
+/// Dropping it closes it in the background.
+pub(crate) struct Input {
+    orders: watch::Sender<Orders>,
+    state: StateHandle,
+    broker: String,
+    task: JoinHandle<()>,
+}
+
+#[derive(Clone, Default)]
+struct Orders {
+    wanted: Arc<[Subscription]>,
+    /// Counts the changes to `wanted`.
+    edition: u64,
+    paused: bool,
+}
+
+impl Input {
+    /// Connects in the background. `stale` are the filters of an earlier run, which the session
+    /// may still hold.
+    pub fn open(
+        link: Link,
+        subscriptions: Vec<Subscription>,
+        stale: Vec<Filter>,
+        inbox: Arc<Inbox>,
+        max_bytes: usize,
+    ) -> Self {
+        let first = Orders { wanted: subscriptions.into(), ..Orders::default() };
+        let (orders, heeded) = watch::channel(first);
+        let reporter = Reporter::new(&link, &Role::Input);
+        let (state, broker, runtime) =
+            (reporter.handle(), reporter.broker.clone(), link.runtime.clone());
+        let session = Session::new(stale);
+        let consumer = Consumer { link, orders: heeded, reporter, session, inbox, max_bytes };
+        Self { orders, state, broker, task: runtime.spawn(consumer.run()) }
+    }
+
+    /// Waits until the latest subscriptions are granted and the stale ones are gone, for as long
+    /// as the broker is unreachable. The answers may be behind a backlog of messages, so the
+    /// inbox must be emptied meanwhile.
+    pub async fn ready(&self) -> Result<(), String> {
+        let edition = self.orders.borrow().edition;
+        let mut reports = self.state.0.clone();
+        let report = reports.wait_for(|report| {
+            report.edition >= edition
+                && matches!(report.state, State::Connected | State::Refused(_))
+        });
+        match report.await.map(|report| report.state.clone()) {
+            Ok(State::Refused(why)) => Err(format!("{} refused {why}", self.broker)),
+            Ok(_) => Ok(()),
+            Err(_) => Err(format!("the input from {} stopped before it was open", self.broker)),
+        }
+    }
+
+    /// Changes the filters on the live connection. `ready` then tells how that went.
+    pub fn resubscribe(&self, subscriptions: Vec<Subscription>) {
+        self.orders.send_modify(|orders| {
+            orders.wanted = subscriptions.into();
+            orders.edition += 1;
+        });
+    }
+
+    pub fn state(&self) -> State {
+        self.state.get()
+    }
+
+    pub fn state_handle(&self) -> StateHandle {
+        self.state.clone()
+    }
+
+    /// Pushes no more messages, for good. Those already pushed are still acknowledged.
+    pub fn pause(&self) {
+        self.orders.send_modify(|orders| orders.paused = true);
+    }
+
+    /// Sends the acknowledgements that are due and disconnects, in bounded time.
+    pub async fn close(self) {
+        drop(self.orders);
+        // The task keeps to `CLOSE_TIME` itself, unless its runtime no longer runs.
+        let _ = timeout(CLOSE_TIME * 2, self.task).await;
+    }
+}
+
+struct Consumer {
+    link: Link,
+    orders: watch::Receiver<Orders>,
+    reporter: Reporter,
+    session: Session,
+    inbox: Arc<Inbox>,
+    max_bytes: usize,
+}
+
+impl Consumer {
+    async fn run(mut self) {
+        let mut backoff = Backoff::new();
+        let mut orders = self.orders.clone();
+        loop {
+            let fault = match unless_stopped(&mut orders, self.connect()).await {
+                None => return,
+                Some(Err(fault)) => fault,
+                Some(Ok((mut wire, terms))) => match self.consume(&mut wire, &terms).await {
+                    Ok(End::Closed) => return wire.close().await,
+                    Ok(End::NotTaken) => {
+                        wire.close().await;
+                        Fault::Unreachable("left, to be sent a message that was not taken".into())
+                    }
+                    Err(fault) => fault,
+                },
+            };
+            let edition = self.orders.borrow().edition;
+            self.reporter.set(fault.into(), edition);
+            if unless_stopped(&mut orders, sleep_until(backoff.next())).await.is_none() {
+                return;
+            }
+        }
+    }
+
+    async fn connect(&mut self) -> Result<(Wire, Terms), Fault> {
+        let mut wire = Wire::dial(&self.link, self.max_bytes).await?;
+        let login = wire.log_in(&self.link, &Role::Input).await;
+        // A login whose answer was lost may have begun an empty session, which the next login
+        // finds present. In MQTT 5, subscribing again replays nothing, so nothing is trusted.
+        let kept = login.as_ref().is_ok_and(|terms| terms.session_present);
+        if !kept || self.link.settings.version == Version::V5 {
+            self.session.doubt();
+        }
+        Ok((wire, login?))
+    }
+
+    async fn consume(&mut self, wire: &mut Wire, terms: &Terms) -> Result<End, Fault> {
+        let mut orders = self.orders.borrow_and_update().clone();
+        let mut copies = self.subscribe(&orders, wire, terms)?;
+        let (mut asked, mut reported) = (orders.edition, false);
+        let mut acks = Acks::default();
+        let mut items = Vec::new();
+        loop {
+            while !orders.paused
+                && let Some(packet) = wire.incoming.next()?
+            {
+                match packet {
+                    Packet::Publish(publish) if copies.is_copy(&publish) => {
+                        publish.pkid.into_iter().for_each(|pkid| acks.owe(pkid));
+                    }
+                    Packet::Publish(publish) => {
+                        let ticket = publish.pkid.map(|pkid| acks.ticket(pkid));
+                        items.push(item(&publish, ticket.unwrap_or_default(), &orders.wanted));
+                    }
+                    Packet::Answer(pkid, code) => {
+                        self.session.answered(pkid, code, &self.reporter)?
+                    }
+                    Packet::PingResp => {}
+                    Packet::ConnAck { .. } | Packet::PubAck(..) => return Err(not_mqtt()),
+                }
+            }
+            if !items.is_empty() {
+                // Held across the push, so that none follows the return of `pause`.
+                let latest = self.orders.borrow();
+                orders.paused = latest.paused || self.inbox.push(items.drain(..)).is_err();
+                items.clear();
+            }
+            if (!reported || asked != orders.edition)
+                && let Some(verdict) = self.session.verdict()
+            {
+                self.reporter.set(verdict, asked);
+                reported = asked == orders.edition;
+                if !reported {
+                    copies = self.subscribe(&orders, wire, terms)?;
+                    asked = orders.edition;
+                    continue;
+                }
+            }
+            // Read first: all that was taken before the one that was not is then written.
+            let stuck = acks.is_stuck();
+            acks.write_due(&mut wire.outgoing)?;
+            if stuck && !orders.paused {
+                return Ok(End::NotTaken);
+            }
+            let full = self.inbox.is_full();
+            let listen = !full && !orders.paused && wire.has_room() && acks.has_room();
+            tokio::select! {
+                biased;
+                changed = self.orders.changed() => {
+                    if changed.is_err() {
+                        return acks.write_due(&mut wire.outgoing).map(|()| End::Closed);
+                    }
+                    let latest = self.orders.borrow_and_update().clone();
+                    orders = Orders { paused: orders.paused || latest.paused, ..latest };
+                }
+                event = wire.exchange(listen) => _ = event?,
+                () = acks.moved() => {}
+                () = self.inbox.room(), if full => {}
+            }
+        }
+    }
+
+    fn subscribe(
+        &mut self,
+        orders: &Orders,
+        wire: &mut Wire,
+        terms: &Terms,
+    ) -> Result<Copies, Fault> {
+        let needed = needed(&orders.wanted);
+        self.session.ask(&needed, terms.takes_labels, &mut wire.outgoing)?;
+        Ok(Copies::among(&needed))
+    }
+}
+
+enum End {
+    Closed,
+    /// A broker sends a message again only on a new connection.
+    NotTaken,
+}
+
+/// Gives up the work when the input is paused or closed.
+async fn unless_stopped<T>(
+    orders: &mut watch::Receiver<Orders>,
+    work: impl Future<Output = T>,
+) -> Option<T> {
+    tokio::select! {
+        biased;
+        _ = orders.wait_for(|orders| orders.paused) => None,
+        done = work => Some(done),
+    }
+}
+
+fn item(publish: &Publish<'_>, ticket: Ticket, wanted: &[Subscription]) -> Item {
+    // A slice of the read buffer would keep all of it alive, unseen by any bound.
+    let mut item = Item::raw(Bytes::copy_from_slice(publish.payload), ticket);
+    item.message.set_meta("mqtt.retained", Some(if publish.retained { "true" } else { "false" }));
+    item.message.set_meta("mqtt.topic", Some(&publish.topic));
+    let pairs = publish.properties.filter_map(|property| match property {
+        Property::User(name, value) => Some((name, value)),
+        _ => None,
+    });
+    for (name, value) in pairs.take(MAX_USER_PROPERTIES) {
+        item.message.set_meta(&format_smolstr!("mqtt.user.{name}"), Some(&value));
+    }
+    if publish.retained && skips_retained(wanted, &publish.topic) {
+        item.form = Form::Skipped("retained");
+    } else if let Some(size) = publish.oversize {
+        item.form = Form::Oversize(size);
+    }
+    item
+}
