@@ -208,7 +208,9 @@ impl Consumer {
                     let latest = self.orders.borrow_and_update().clone();
                     orders = Orders { paused: orders.paused || latest.paused, ..latest };
                 }
-                event = wire.exchange(listen) => _ = event?,
+                event = wire.exchange(listen) => {
+                    event?;
+                }
                 () = acks.moved() => {}
                 () = self.inbox.room(), if full => {}
             }
