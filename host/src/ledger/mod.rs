@@ -13,6 +13,8 @@ mod room;
 mod schema;
 mod spaces;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::path::{Path, PathBuf};
