@@ -15,6 +15,8 @@ mod memory;
 mod program;
 mod runtime;
 mod stage;
+#[cfg(test)]
+mod tests;
 mod wasi;
 
 pub(crate) use limits::{Limits, STACK_PER_STAGE};
