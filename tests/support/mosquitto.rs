@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test binary that includes this uses a part of it")]
 
 use std::fs::{self, File};
+use std::hash::{BuildHasher, RandomState};
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
@@ -250,8 +251,7 @@ fn free_port() -> u16 {
 }
 
 fn unique() -> String {
-    static NEXT: AtomicUsize = AtomicUsize::new(0);
-    format!("{}-{}", process::id(), NEXT.fetch_add(1, Relaxed))
+    format!("{:016x}", RandomState::new().hash_one(process::id()))
 }
 
 fn eventually(mut condition: impl FnMut() -> bool) -> bool {

@@ -124,7 +124,7 @@ impl Consumer {
                     Ok(End::Closed) => return wire.close().await,
                     Ok(End::NotTaken) => {
                         wire.close().await;
-                        Fault::Unreachable("left, to be sent a message that was not taken".into())
+                        Fault::Unreachable("reconnecting for a message that was not taken".into())
                     }
                     Err(fault) => fault,
                 },

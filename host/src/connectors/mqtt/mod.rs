@@ -17,6 +17,8 @@ mod reason;
 mod settings;
 mod state;
 mod subscriptions;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 pub(crate) use filter::{Filter, check_topic, loops};

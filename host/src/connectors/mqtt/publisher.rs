@@ -154,7 +154,10 @@ impl Producer {
                     _ => return Err(not_mqtt()),
                 }
             }
+            // To fill each place as it frees would make a write of every message.
+            let refill = flight.awaited.len() <= usize::from(terms.window / 2);
             while let Some(Batch { unsent, answers, .. }) = batch
+                && refill
                 && flight.awaited.len() < terms.window.into()
                 && wire.has_room()
                 && let Some(Delivery { message, .. }) = unsent.next()

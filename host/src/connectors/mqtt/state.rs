@@ -132,3 +132,27 @@ impl Backoff {
         self.due
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_change_of_state_is_logged() {
+        let reporter =
+            Reporter { reports: watch::Sender::default(), broker: "b".into(), user: "u".into() };
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let log = tracing_subscriber::fmt().with_writer(file.reopen().unwrap()).finish();
+        tracing::subscriber::with_default(log, || {
+            for why in ["one", "two"] {
+                reporter.set(State::Unreachable(why.into()), 0);
+                assert_eq!(reporter.handle().get(), State::Unreachable(why.into()));
+            }
+            reporter.set(State::Connected, 0);
+            reporter.set(State::Connected, 1);
+        });
+        let log = std::fs::read_to_string(file).unwrap();
+        let states: Vec<_> = log.lines().filter_map(|line| line.split("u: b: ").nth(1)).collect();
+        assert_eq!(states, ["unreachable: one", "connected"]);
+    }
+}
