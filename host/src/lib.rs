@@ -1,13 +1,25 @@
 //! A host for signed message pipelines with sandboxed WebAssembly stages.
+//!
+//! Start at [`Node`] to embed one, at [`Stage`] to write a native stage, and at [`Harness`]
+//! to test a stage alone.
 
 #![warn(missing_docs)]
 
+#[doc(hidden)]
+pub mod cli;
+mod config;
 mod connectors;
 mod ledger;
 mod message;
+mod node;
+mod observe;
 mod pipeline;
 mod settings;
+mod stages;
 mod wasm;
 
+pub use config::{Base, Config, ConfigBuilder, ConfigError, Problem};
 pub use message::{Id, KeyError, Message, PublicKey};
+pub use node::{Error, Node, NodeBuilder, Pending, Pipeline, Subscription, Summary};
+pub use observe::Counts;
 pub use pipeline::{Context, Failure, Harness, Outcome, Reason, Stage, Trial, Verdict};

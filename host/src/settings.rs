@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt, marker::PhantomData, time::Duration};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
-use serde::de::{Deserializer, Error, IntoDeserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{Deserializer, Error, IntoDeserializer, MapAccess, SeqAccess, Unexpected, Visitor};
 
 /// A time above zero, such as "500ms" or "7d".
 #[derive(Clone, Copy, Debug, PartialEq, JsonSchema)]
@@ -174,4 +174,173 @@ impl<S: JsonSchema, L: JsonSchema> JsonSchema for ShortOr<S, L> {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Off {
     None,
+}
+
+/// A list, which may be written without its brackets if it has one item.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct List<T>(pub Vec<T>);
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(OneOrMany(PhantomData)).map(Self)
+    }
+}
+
+struct OneOrMany<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
+    type Value = Vec<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Vec<T>, E> {
+        Ok(vec![T::deserialize(text.into_deserializer())?])
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Vec<T>, A::Error> {
+        Ok(vec![T::deserialize(MapAccessDeserializer::new(map))?])
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list))
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for List<T> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        format!("ListOf{}", T::schema_name()).into()
+    }
+
+    fn json_schema(schemas: &mut SchemaGenerator) -> Schema {
+        ShortOr::<Vec<T>, T>::json_schema(schemas)
+    }
+}
+
+/// A whole number from `MIN` to `MAX`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Within<const MIN: u64, const MAX: u64>(pub u64);
+
+/// A whole number above zero.
+pub(crate) type Count = Within<1, { i64::MAX as u64 }>;
+
+impl<'de, const MIN: u64, const MAX: u64> Deserialize<'de> for Within<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(Self(MIN))
+    }
+}
+
+impl<const MIN: u64, const MAX: u64> Visitor<'_> for Within<MIN, MAX> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match MAX {
+            MAX_TOML.. => write!(f, "a whole number, at least {MIN}"),
+            _ => write!(f, "a whole number from {MIN} to {MAX}"),
+        }
+    }
+
+    fn visit_i64<E: Error>(self, number: i64) -> Result<Self, E> {
+        let within = u64::try_from(number).ok().filter(|number| (MIN..=MAX).contains(number));
+        within.map(Self).ok_or_else(|| E::invalid_value(Unexpected::Signed(number), &self))
+    }
+
+    fn visit_u64<E: Error>(self, number: u64) -> Result<Self, E> {
+        self.visit_i64(i64::try_from(number).unwrap_or(-1))
+    }
+}
+
+const MAX_TOML: u64 = i64::MAX as u64;
+
+impl<const MIN: u64, const MAX: u64> JsonSchema for Within<MIN, MAX> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        format!("From{MIN}To{MAX}").into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": "integer", "minimum": MIN, "maximum": MAX })
+    }
+}
+
+/// The name of a node, pipeline, stage or broker.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+pub(crate) struct Name(pub String);
+
+impl TryFrom<String> for Name {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        match crate::message::is_node_name(&name) {
+            true => Ok(Self(name)),
+            false => Err(format!("`{name}` cannot be a name: use 1 to 64 of A-Z a-z 0-9 . _ -")),
+        }
+    }
+}
+
+/// What a stage gets as its `config`: any TOML value, as JSON.
+#[derive(Clone, Debug, PartialEq, JsonSchema)]
+pub(crate) struct Json(pub serde_json::Value);
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        to_json(toml::Value::deserialize(input)?).map(Self).map_err(D::Error::custom)
+    }
+}
+
+fn to_json(value: toml::Value) -> Result<serde_json::Value, String> {
+    Ok(match value {
+        toml::Value::String(text) => text.into(),
+        toml::Value::Integer(number) => number.into(),
+        toml::Value::Float(number) if number.is_finite() => number.into(),
+        toml::Value::Float(number) => {
+            return Err(format!("JSON has no `{number}` to give the stage"));
+        }
+        toml::Value::Boolean(flag) => flag.into(),
+        toml::Value::Datetime(time) => time.to_string().into(),
+        toml::Value::Array(items) => items.into_iter().map(to_json).collect::<Result<_, _>>()?,
+        toml::Value::Table(table) => {
+            let pairs = table.into_iter().map(|(key, value)| Ok((key, to_json(value)?)));
+            pairs.collect::<Result<_, String>>()?
+        }
+    })
+}
+
+/// "; did you mean `sign`?", if one of `known` is close to `wrong`, and otherwise a list.
+pub(crate) fn suggest<'k>(wrong: &str, known: impl IntoIterator<Item = &'k str>) -> String {
+    let known: Vec<_> = known.into_iter().collect();
+    match closest(wrong, known.iter().copied()) {
+        Some(near) => format!("; did you mean `{near}`?"),
+        None if known.is_empty() => String::new(),
+        None => format!("; expected one of `{}`", known.join("`, `")),
+    }
+}
+
+fn closest<'k>(wrong: &str, known: impl IntoIterator<Item = &'k str>) -> Option<&'k str> {
+    let wrong = wrong.to_lowercase().replace('_', "-");
+    let scored = known.into_iter().map(|name| {
+        let plain = name.to_lowercase().replace('_', "-");
+        let related = wrong.len() > 2 && (plain.starts_with(&wrong) || wrong.starts_with(&plain));
+        let distance = strsim::damerau_levenshtein(&wrong, &plain);
+        (distance, related || distance <= wrong.len().div_ceil(3), name)
+    });
+    scored
+        .filter(|(_, near, _)| *near)
+        .min_by_key(|(distance, ..)| *distance)
+        .map(|(.., name)| name)
 }

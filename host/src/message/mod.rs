@@ -221,6 +221,10 @@ impl Message {
         self.id() == self.content_id()
     }
 
+    pub(crate) fn has_signed_fields_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.leaf() == other.leaf()
+    }
+
     /// Roughly the memory that it holds, for the bounds on queues and calls.
     pub(crate) fn weight(&self) -> usize {
         self.0.payload.len() + self.weight_beside_payload()

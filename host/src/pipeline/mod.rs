@@ -29,7 +29,7 @@ pub use context::Context;
 pub(crate) use control::{Control, Halt};
 pub(crate) use harness::MAX_MESSAGE;
 pub use harness::{Harness, Trial};
-pub(crate) use inbox::{Acknowledge, Closed, Form, Inbox, Item, Ticket};
+pub(crate) use inbox::{Acknowledge, Form, Inbox, Item, Ticket};
 pub(crate) use intake::{Accepts, INPUT, Intake};
 pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;

@@ -21,6 +21,10 @@ impl<T> Order<T> {
         self.0.iter().map(|(name, item)| (name.as_str(), item))
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (&str, &mut T)> {
+        self.0.iter_mut().map(|(name, item)| (name.as_str(), item))
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.iter().map(|(name, _)| name)
     }

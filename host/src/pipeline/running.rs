@@ -13,9 +13,8 @@ use super::settler::Settler;
 use super::walk::Walk;
 use super::{Course, Env, Exits, Halt, Inbox, Observer, Storage, panicked};
 
-/// A `flush` runs the later stages inside the call, so their stacks add up.
-/// Only the part that is used is ever mapped.
-pub(crate) const STAGE_STACK: usize = 64 << 20;
+/// The stack of a thread that calls one stage. Only the part that is used is ever mapped.
+pub(crate) const STAGE_STACK: usize = 8 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Running {
@@ -37,14 +36,16 @@ impl Running {
     ) -> io::Result<Self> {
         let (mailbox, full) = (Arc::<Mailbox>::default(), Arc::<AtomicBool>::default());
         let walk = Walk::new(env.clone(), storage.reader(), Box::new(Post(mailbox.clone())));
+        // A `flush` runs the later stages inside the call, so their stacks add up.
+        let stack = STAGE_STACK * (course.slots.len() + 1);
         let runner = Runner::new(walk, inbox.clone(), course);
         let settler =
             Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, full.clone())
                 .map_err(io::Error::other)?;
         let (alive, threads) = watch::channel(());
-        spawn(&env, "settle", &alive, move || settler.run())?;
+        spawn(&env, "settle", STAGE_STACK, &alive, move || settler.run())?;
         let queue = inbox.clone();
-        spawn(&env, "run", &alive, move || {
+        spawn(&env, "run", stack, &alive, move || {
             runner.run();
             queue.abandon();
         })?;
@@ -70,12 +71,13 @@ impl Running {
 fn spawn(
     env: &Env,
     job: &str,
+    stack: usize,
     alive: &watch::Sender<()>,
     work: impl FnOnce() + Send + 'static,
 ) -> io::Result<()> {
     let (alive, env) = (alive.clone(), env.clone());
     let builder = thread::Builder::new().name(format!("{job} {}", env.pipeline));
-    let thread = builder.stack_size(STAGE_STACK).spawn(move || {
+    let thread = builder.stack_size(stack).spawn(move || {
         // A node with half a pipeline would hang, so a bug here stops all of it.
         if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
             let bug = panicked(&*panic);

@@ -46,6 +46,18 @@ impl Shared {
     }
 }
 
+impl PartialEq for Shared {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl std::fmt::Debug for Shared {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a native stage")
+    }
+}
+
 impl Stage for Shared {
     fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
         self.0.lock().process(cx)

@@ -1,6 +1,6 @@
 //! Finds out what a file is, and makes a component of it if it can be one.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, path::Path};
 
 use wasi_preview1_component_adapter_provider::{
     WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME as PREVIEW_1,
@@ -94,4 +94,17 @@ fn wrap(module: &[u8]) -> Result<Vec<u8>, LoadError> {
             None => LoadError::UnlikeItsWit(printable(&format!("{error:#}"))),
         }
     })
+}
+
+/// Reads a stage's file, and of one that is too large no more than shows that.
+pub(crate) fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let unreadable = |error| format!("cannot read it: {error}");
+    let found = path.metadata().map_err(unreadable)?;
+    if !found.is_file() {
+        return Err("this is not a file; name the stage's `.wasm`".into());
+    }
+    if found.len() > MAX_FILE.0 {
+        return Err(LoadError::TooLarge.to_string());
+    }
+    std::fs::read(path).map_err(unreadable)
 }

@@ -7,9 +7,6 @@ const FUEL_PER_BYTE: u64 = 1_000;
 
 pub(super) const MAX_FILE: Size = Size::mib(256);
 pub(super) const MAX_STACK: Size = Size::mib(1);
-/// The stack that a pipeline's thread needs for each of its Wasm stages. `flush` runs later
-/// stages on top of the one that calls it, so their stacks add up.
-pub(crate) const STACK_PER_STAGE: usize = MAX_STACK.0 as usize * 3 / 2;
 /// Each memory reserves gigabytes of address space, however small it is.
 pub(super) const MAX_MEMORIES: usize = 16;
 pub(super) const MAX_TABLES: usize = 128;

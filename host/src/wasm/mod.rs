@@ -19,8 +19,9 @@ mod stage;
 mod tests;
 mod wasi;
 
-pub(crate) use limits::{Limits, STACK_PER_STAGE};
-pub(crate) use load_error::LoadError;
+pub(crate) use binary::read;
+pub(crate) use limits::Limits;
+use load_error::LoadError;
 pub(crate) use program::Program;
 pub(crate) use runtime::Runtime;
 pub(crate) use stage::WasmStage;

@@ -5,8 +5,8 @@ use std::thread;
 use super::interface::Ledger;
 use super::odd::{Odd, STAGE, WAITER};
 use super::*;
+use crate::pipeline::STAGE_STACK;
 use crate::pipeline::{Context, Control, Halt};
-use crate::wasm::STACK_PER_STAGE;
 
 const HOUR_MS: u64 = 3_600_000;
 
@@ -176,7 +176,7 @@ fn a_refused_grow_is_blamed_only_if_that_call_then_fails() {
 fn a_stack_overflow_is_a_trap_within_the_stated_stack() {
     LazyLock::force(&PROBE);
     let overflow = || run(&mut probe(patient()), json!([["recurse"]])).verdict;
-    let thread = thread::Builder::new().stack_size(STACK_PER_STAGE).spawn(overflow).unwrap();
+    let thread = thread::Builder::new().stack_size(STAGE_STACK).spawn(overflow).unwrap();
     assert_fails(&thread.join().unwrap(), Reason::Trap, "overflowed its 1");
 }
 

@@ -1,0 +1,127 @@
+//! The command line, one subcommand to a file.
+
+mod check;
+mod init;
+mod key;
+mod run;
+
+use std::io::{self, IsTerminal, Write};
+use std::{fmt, path::PathBuf, process::ExitCode};
+
+use clap::{Args, Parser, Subcommand};
+use serde_json::json;
+use tracing_subscriber::EnvFilter;
+
+use crate::{Config, Error};
+
+const COULD_NOT_RUN: u8 = 1;
+const WRONG_USE: u8 = 2;
+const DEAD_LETTERS: u8 = 3;
+
+/// Runs signed message pipelines with sandboxed WebAssembly stages.
+#[derive(Parser)]
+#[command(name = "stagehost", version, after_help = "Start with: stagehost init my-node")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args)]
+struct Common {
+    /// The config file
+    #[arg(short, long, global = true, value_name = "FILE", default_value = "stagehost.toml")]
+    config: PathBuf,
+    /// Answer in JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Run(run::Run),
+    Check(check::Check),
+    Key(key::Key),
+    Init(init::Init),
+}
+
+/// The `stagehost` program.
+pub fn main() -> ExitCode {
+    let Cli { command, common } = Cli::parse();
+    start_logging();
+    let done = match &command {
+        Command::Run(run) => run.run(&common),
+        Command::Check(check) => check.run(&common),
+        Command::Key(key) => key.run(&common),
+        Command::Init(init) => init.run(&common),
+    };
+    done.unwrap_or_else(|error| report(&error, common.json && !matches!(command, Command::Run(_))))
+}
+
+fn start_logging() {
+    let level = std::env::var("STAGEHOST_LOG").unwrap_or_default();
+    let filter =
+        EnvFilter::builder().with_default_directive(tracing::Level::INFO.into()).parse_lossy(level);
+    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    logs.with_ansi(colour).with_target(false).log_internal_errors(false).init();
+}
+
+fn report(error: &anyhow::Error, json: bool) -> ExitCode {
+    let (errors, status) = match error.downcast_ref() {
+        Some(Error::Config(error)) => {
+            error.problems().iter().for_each(|problem| tell(format_args!("error: {problem}")));
+            (json!(error.problems()), WRONG_USE)
+        }
+        other => {
+            tell(format_args!("error: {error:#}"));
+            let status =
+                if matches!(other, Some(Error::Usage(_))) { WRONG_USE } else { COULD_NOT_RUN };
+            (json!([{ "message": format!("{error:#}") }]), status)
+        }
+    };
+    if json {
+        answer(json!({ "errors": errors }));
+    }
+    status.into()
+}
+
+impl Common {
+    /// Reads the config, and shows its warnings.
+    fn load(&self) -> Result<Config, Error> {
+        self.require_config()?;
+        let config = crate::node::load(&self.config)?;
+        config.warnings().iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+        Ok(config)
+    }
+
+    fn data_folder(&self) -> Result<PathBuf, Error> {
+        self.require_config()?;
+        Ok(Config::data_folder(&self.config)?)
+    }
+
+    fn require_config(&self) -> Result<(), Error> {
+        let file = self.config.display();
+        match self.config.try_exists() {
+            Ok(false) => Err(Error::Usage(format!(
+                "there is no {file}; name a config with `-c FILE`, or make one with `stagehost init DIR`"
+            ))),
+            _ if self.config.is_dir() => Err(Error::Usage(format!(
+                "{file} is a folder; did you mean `-c {}`?",
+                self.config.join("stagehost.toml").display()
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A line on standard output. A reader who has gone is no error.
+fn answer(line: impl fmt::Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+/// A line on standard error.
+fn tell(line: impl fmt::Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}

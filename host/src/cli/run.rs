@@ -1,0 +1,88 @@
+use std::{path::PathBuf, process::ExitCode, sync::Arc};
+
+use clap::Args;
+use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{Common, DEAD_LETTERS, tell};
+use crate::Node;
+use crate::pipeline::{Control, Halt};
+
+/// Run the node until its inputs end, or until SIGINT or SIGTERM
+#[derive(Args)]
+#[command(after_help = "Example: stagehost run --outcomes outcomes.jsonl < sample.jsonl")]
+pub(super) struct Run {
+    /// Write a line of JSON for each final outcome to FILE
+    #[arg(long, value_name = "FILE")]
+    outcomes: Option<PathBuf>,
+}
+
+impl Run {
+    pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
+        let mut builder = Node::builder(common.load()?);
+        builder.outcome_file = self.outcomes.clone();
+        let control = builder.control.clone();
+        let started = listen_for_signals(control.clone())?;
+        let node = match builder.start() {
+            Err(_) if control.cause() == Some(Halt::Cancelled) => return Ok(ExitCode::SUCCESS),
+            node => node?,
+        };
+        drop(started);
+        let end = node.finish().wait();
+        if control.cause() == Some(Halt::OutputClosed) {
+            return Ok(ExitCode::SUCCESS);
+        }
+        show_counts(&node, common.json);
+        let summary = end?;
+        if summary.timed_out {
+            tracing::warn!(
+                "stopped before all was done: the rest is in the ledger, or unacknowledged"
+            );
+        }
+        let left_dead_letters = summary.counts.dead_letters > 0 && !control.is_draining();
+        Ok(if left_dead_letters { DEAD_LETTERS.into() } else { ExitCode::SUCCESS })
+    }
+}
+
+/// The first signal drains, and the second halts. While the answer is held, the node is still
+/// loading and has nothing to drain, so the first halts.
+fn listen_for_signals(control: Arc<Control>) -> std::io::Result<Arc<()>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let (mut interrupt, mut terminate) = {
+        let _in_runtime = runtime.enter();
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?)
+    };
+    let loading = Arc::new(());
+    let is_loading = Arc::downgrade(&loading);
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        runtime.block_on(async {
+            loop {
+                tokio::select! {
+                    _ = interrupt.recv() => {}
+                    _ = terminate.recv() => {}
+                }
+                if control.is_halted() {
+                    std::process::exit(super::COULD_NOT_RUN.into());
+                } else if control.is_draining() || is_loading.strong_count() > 0 {
+                    control.halt(Halt::Cancelled);
+                } else {
+                    tracing::info!("draining; a second signal stops at once");
+                    control.drain();
+                }
+            }
+        })
+    })?;
+    Ok(loading)
+}
+
+/// On standard error, as standard output carries the messages.
+fn show_counts(node: &Node, json: bool) {
+    let (total, sheets) = (node.counts(), node.sheets());
+    if json {
+        return tell(json!({ "total": total, "pipelines": sheets }));
+    }
+    sheets.iter().for_each(|(name, sheet)| tell(format_args!("{name}: {sheet}")));
+    if total.dead_letters > 0 {
+        tell(format_args!("dead letters kept in the ledger: {}", total.dead_letters));
+    }
+}

@@ -1,0 +1,326 @@
+//! Reads typed settings out of a TOML document, noting every problem with its place.
+
+use std::{cell::RefCell, fmt, ops::Range};
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
+
+use super::problem::{Origin, Problem};
+use crate::settings::suggest;
+
+type Value<'s> = Spanned<DeValue<'s>>;
+
+pub(crate) struct Document<'s> {
+    file: &'s str,
+    source: &'s str,
+    root: Value<'s>,
+    problems: RefCell<Vec<Problem>>,
+    /// Where the problems are.
+    faults: RefCell<Vec<Range<usize>>>,
+    warnings: RefCell<Vec<Problem>>,
+}
+
+/// One value of a document.
+#[derive(Clone)]
+pub(crate) struct Spot<'d> {
+    document: &'d Document<'d>,
+    value: &'d Value<'d>,
+    /// Its key, or the value itself if it has none.
+    key: Range<usize>,
+}
+
+impl<'s> Document<'s> {
+    /// Parses `source`, and puts the environment's values in for `${NAME}`.
+    pub fn parse(file: &'s str, source: &'s str) -> Result<Self, Vec<Problem>> {
+        let at = |span: Range<usize>, message: String| {
+            Problem::new(Origin::at(file, source, span), message)
+        };
+        let (table, errors) = DeTable::parse_recoverable(source);
+        let mut problems: Vec<_> = errors
+            .iter()
+            .map(|error| {
+                let span = error.span().unwrap_or_default();
+                at(span.clone(), syntax_error(source, span, error.message()))
+            })
+            .collect();
+        if !problems.is_empty() {
+            // One slip can set off several errors on its line.
+            problems.sort_by_key(Problem::line);
+            problems.dedup_by_key(|problem| problem.line());
+            return Err(problems);
+        }
+        let mut root = Spanned::new(0..0, DeValue::Table(table.into_inner()));
+        let mut faults = Vec::new();
+        expand_all(&mut root, &mut |span, message| {
+            faults.push(span.clone());
+            problems.push(at(span, message));
+        });
+        let (problems, faults) = (problems.into(), faults.into());
+        Ok(Self { file, source, root, problems, faults, warnings: RefCell::default() })
+    }
+
+    pub fn root(&self) -> Spot<'_> {
+        Spot { document: self, value: &self.root, key: 0..0 }
+    }
+
+    /// The problems and the warnings.
+    pub fn findings(&self) -> (Vec<Problem>, Vec<Problem>) {
+        (self.problems.take(), self.warnings.take())
+    }
+
+    fn origin(&self, span: Range<usize>) -> Origin {
+        match span.end {
+            0 => Origin::whole(self.file),
+            _ => Origin::at(self.file, self.source, span),
+        }
+    }
+
+    fn note(&self, span: Range<usize>, message: impl fmt::Display) {
+        self.faults.borrow_mut().push(span.clone());
+        self.problems.borrow_mut().push(Problem::new(self.origin(span), message));
+    }
+}
+
+impl<'d> Spot<'d> {
+    pub fn get(&self, key: &str) -> Option<Self> {
+        let (key, value) = self.value.get_ref().as_table()?.get_key_value(key)?;
+        Some(Self { value, key: key.span(), ..*self })
+    }
+
+    /// The value under `key`, or this one if there is none: the best place to point at.
+    pub fn near(&self, key: &str) -> Self {
+        self.get(key).unwrap_or_else(|| self.clone())
+    }
+
+    /// The entries of a table. Anything else is a problem.
+    pub fn entries(&self) -> Vec<(&'d str, Self)> {
+        let Some(table) = self.value.get_ref().as_table() else {
+            self.error(format_args!("expected a table, found {}", self.value.get_ref().type_str()));
+            return Vec::new();
+        };
+        table
+            .iter()
+            .map(|(key, value)| (&**key.get_ref(), Self { value, key: key.span(), ..*self }))
+            .collect()
+    }
+
+    /// The items of a list, or the value itself as the only one.
+    pub fn items(&self) -> Vec<Self> {
+        match self.value.get_ref().as_array() {
+            Some(items) => {
+                items.iter().map(|value| Self { value, key: value.span(), ..*self }).collect()
+            }
+            None => vec![self.clone()],
+        }
+    }
+
+    /// The item at an index, or else the nearest place to it.
+    pub fn item(&self, at: usize) -> Self {
+        self.items().into_iter().nth(at).unwrap_or_else(|| self.clone())
+    }
+
+    pub fn keys(&self) -> Vec<&'d str> {
+        let table = self.value.get_ref().as_table();
+        table.into_iter().flat_map(|table| table.keys()).map(|key| &**key.get_ref()).collect()
+    }
+
+    pub fn is_table(&self) -> bool {
+        self.value.get_ref().is_table()
+    }
+
+    /// Whether no problem has been found in it so far.
+    pub fn is_sound(&self) -> bool {
+        !self.document.faults.borrow().iter().any(|span| holds(self.value, span))
+    }
+
+    pub fn as_str(&self) -> Option<&'d str> {
+        self.value.get_ref().as_str()
+    }
+
+    pub fn origin(&self) -> Origin {
+        self.document.origin(self.value.span())
+    }
+
+    pub fn error(&self, message: impl fmt::Display) {
+        self.document.note(self.value.span(), message);
+    }
+
+    pub fn key_error(&self, message: impl fmt::Display) {
+        self.document.note(self.key.clone(), message);
+    }
+
+    pub fn warn(&self, message: impl fmt::Display) {
+        self.document.warnings.borrow_mut().push(Problem::new(self.origin(), message));
+    }
+
+    pub fn read<T: DeserializeOwned>(&self) -> Option<T> {
+        self.read_but(&[])
+    }
+
+    /// Reads a table, but for the keys `apart`, which the caller reads itself.
+    pub fn read_but<T: DeserializeOwned>(&self, apart: &[&str]) -> Option<T> {
+        self.read_with(apart, |input| T::deserialize(input))
+    }
+
+    /// After each error, the entry at fault is taken out and the rest is read again. So all
+    /// problems are found at once, and what is right can still be checked further.
+    pub fn read_with<T>(
+        &self,
+        apart: &[&str],
+        read: impl Fn(ValueDeserializer<'d>) -> Result<T, toml::de::Error>,
+    ) -> Option<T> {
+        let mut value = self.value.clone();
+        if let DeValue::Table(table) = value.get_mut() {
+            retain(table, |key, _| !apart.contains(&&**key.get_ref()));
+        }
+        // The tables that have lost a key. What they then lack is no new problem.
+        let mut thinned = Vec::new();
+        loop {
+            let error = match read(value.clone().into()) {
+                Ok(settings) => return Some(settings),
+                Err(error) => error,
+            };
+            let span = error.span().unwrap_or(value.span());
+            if !thinned.contains(&span) && !self.document.faults.borrow().contains(&span) {
+                let at_top = self.entries_at(&span);
+                self.document.note(
+                    span.clone(),
+                    in_our_words(error.message(), if at_top { apart } else { &[] }),
+                );
+            }
+            thinned.push(take_out(&mut value, &span)?);
+        }
+    }
+
+    fn entries_at(&self, span: &Range<usize>) -> bool {
+        self.value
+            .get_ref()
+            .as_table()
+            .is_some_and(|table| table.keys().any(|key| key.span() == *span))
+    }
+}
+
+/// A table's own span is only its header, so this looks at each of its entries.
+fn holds(value: &Value<'_>, span: &Range<usize>) -> bool {
+    value.span() == *span
+        || match value.get_ref() {
+            DeValue::Table(table) => {
+                table.iter().any(|(key, value)| key.span() == *span || holds(value, span))
+            }
+            DeValue::Array(items) => items.iter().any(|item| holds(item, span)),
+            _ => false,
+        }
+}
+
+/// Removes the entry or item at `span`, and gives the span of what held it.
+fn take_out(value: &mut Value<'_>, span: &Range<usize>) -> Option<Range<usize>> {
+    let holder = value.span();
+    match value.get_mut() {
+        DeValue::Table(table) => {
+            if let Some(holder) = table.iter_mut().find_map(|(_, value)| take_out(value, span)) {
+                return Some(holder);
+            }
+            let before = table.len();
+            retain(table, |key, value| key.span() != *span && value.span() != *span);
+            (table.len() < before).then_some(holder)
+        }
+        DeValue::Array(items) => {
+            if let Some(holder) = items.iter_mut().find_map(|item| take_out(item, span)) {
+                return Some(holder);
+            }
+            let before = items.len();
+            *items = items.iter().filter(|item| item.span() != *span).cloned().collect();
+            (items.len() < before).then_some(holder)
+        }
+        _ => None,
+    }
+}
+
+fn retain<'s>(table: &mut DeTable<'s>, keep: impl Fn(&Spanned<DeString<'s>>, &Value<'s>) -> bool) {
+    *table = std::mem::take(table).into_iter().filter(|(key, value)| keep(key, value)).collect();
+}
+
+/// serde speaks of fields, variants and Rust's types; a config has keys and values.
+fn in_our_words(message: &str, more_keys: &[&str]) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let first = quoted.next().unwrap_or_default();
+    if message.starts_with("unknown field") {
+        let known: Vec<_> = quoted.chain(more_keys.iter().copied()).collect();
+        let hint = match first {
+            "notify" if known.contains(&"to") => "; did you mean `to`?".into(),
+            _ if known.is_empty() => "; there are no settings here".into(),
+            _ => suggest(first, known),
+        };
+        return format!("unknown key `{first}`{hint}");
+    }
+    if message.starts_with("unknown variant") {
+        return format!("unknown value `{first}`{}", suggest(first, quoted));
+    }
+    if message.starts_with("missing field") {
+        return format!("the key `{first}` is missing");
+    }
+    let Some((found, expected)) = message.split_once(", expected ") else { return message.into() };
+    let found = found.trim_start_matches("invalid type: ").trim_start_matches("invalid value: ");
+    let found = match found {
+        "map" => "a table",
+        "sequence" => "a list",
+        other => other,
+    };
+    let expected = match expected {
+        "a map" => "a table",
+        "a sequence" => "a list",
+        "path string" => "a path",
+        "u8" | "u16" | "u32" | "u64" | "usize" => "a whole number",
+        other if other.starts_with("struct ") => "a table",
+        other => other,
+    };
+    format!("expected {expected}, found {found}")
+}
+
+fn syntax_error(source: &str, span: Range<usize>, message: &str) -> String {
+    let line = Origin::at("", source, span).text;
+    match line.chars().find(|c| "“”‘’„\u{a0}".contains(*c)) {
+        Some('\u{a0}') => {
+            format!("{message}; this line has a no-break space where TOML needs a plain one")
+        }
+        Some(quote) => format!(
+            "{message}; this line has a curly quote ({quote}) where TOML needs a straight one"
+        ),
+        None => message.into(),
+    }
+}
+
+fn expand_all(value: &mut Value<'_>, note: &mut impl FnMut(Range<usize>, String)) {
+    let span = value.span();
+    match value.get_mut() {
+        DeValue::String(text) if text.contains("${") => match expand(text) {
+            Ok(expanded) => *text = expanded.into(),
+            Err(why) => note(span, why),
+        },
+        DeValue::Array(items) => items.iter_mut().for_each(|item| expand_all(item, note)),
+        DeValue::Table(table) => table.iter_mut().for_each(|(_, value)| expand_all(value, note)),
+        _ => {}
+    }
+}
+
+fn expand(mut rest: &str) -> Result<String, String> {
+    let mut text = String::new();
+    while let Some((before, after)) = rest.split_once("${") {
+        text.push_str(before);
+        if before.ends_with('$') {
+            text.push('{');
+            rest = after;
+            continue;
+        }
+        let (name, after) = after
+            .split_once('}')
+            .ok_or("`${` has no `}`; write `$${` for the characters themselves")?;
+        let value = Some(name)
+            .filter(|name| !name.is_empty() && !name.contains(['=', '\0']))
+            .and_then(|name| std::env::var(name).ok());
+        text.push_str(&value.ok_or_else(|| format!("the environment has no `{name}`; set it, or write `$${{` for the characters themselves"))?);
+        rest = after;
+    }
+    Ok(text + rest)
+}

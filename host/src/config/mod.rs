@@ -1,0 +1,175 @@
+//! From the text of a config to a checked plan, without side effects.
+
+mod builder;
+mod document;
+mod entries;
+mod pipeline;
+mod plan;
+mod problem;
+mod rules;
+mod text;
+mod wiring;
+
+use std::path::{Path, PathBuf};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub use builder::ConfigBuilder;
+use document::{Document, Spot};
+pub use plan::Base;
+pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What};
+pub(crate) use problem::Origin;
+pub use problem::{ConfigError, Problem};
+pub(crate) use rules::Place;
+
+use crate::connectors::mqtt::BrokerSettings;
+use crate::message::PublicKey;
+use crate::settings::{List, Name};
+
+/// A checked config. Stage files are not read until a node starts.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) plan: Plan,
+    warnings: Vec<Problem>,
+}
+
+impl Config {
+    /// Reads a config file. Paths in it are relative to the file.
+    pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let (file, name) = (file.as_ref(), file.as_ref().display().to_string());
+        let text = text::read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
+        Self::read(&name, &text, file.parent().unwrap_or(Path::new("")))
+    }
+
+    /// Reads the text of a config, whose paths are relative to `folder`.
+    pub fn parse(text: &str, folder: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::read("config", text, folder.as_ref())
+    }
+
+    /// Starts a config in code, for a node of this name.
+    pub fn builder(name: &str) -> ConfigBuilder {
+        ConfigBuilder::new(name)
+    }
+
+    /// What is allowed, and may not be what was meant.
+    pub fn warnings(&self) -> &[Problem] {
+        &self.warnings
+    }
+
+    /// Only the data folder of a config file, so that commands on the node's data work
+    /// while the rest of the file is unfinished.
+    pub(crate) fn data_folder(file: &Path) -> Result<PathBuf, ConfigError> {
+        let name = file.display().to_string();
+        let text = text::read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
+        let document = Document::parse(&name, &text).map_err(ConfigError::new)?;
+        let node = document.root().get("node");
+        match node
+            .map_or(Some(NodeSettings::default()), |node| node.read().filter(|_| node.is_sound()))
+        {
+            Some(node) => Ok(file.parent().unwrap_or(Path::new("")).join(node.data)),
+            None => Err(ConfigError::new(document.findings().0)),
+        }
+    }
+
+    fn read(file: &str, text: &str, folder: &Path) -> Result<Self, ConfigError> {
+        let document = Document::parse(file, text).map_err(ConfigError::new)?;
+        let plan = read_plan(&document.root(), folder);
+        let (problems, warnings) = document.findings();
+        if problems.is_empty() {
+            return Ok(Self { plan, warnings });
+        }
+        let entries = plan.pipelines.iter().flat_map(|pipeline| pipeline.stages.iter());
+        let untried = entries.filter_map(|(_, entry)| Some((entry.origin.clone(), entry.wasm()?)));
+        let mut error = ConfigError::new(problems);
+        error.untried = untried.collect();
+        Err(error)
+    }
+}
+
+/// Another node.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Peer {
+    /// Its public key, as `stagehost key` prints it, or a list of keys while they rotate.
+    key: List<PeerKey>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+struct PeerKey(PublicKey);
+
+impl TryFrom<String> for PeerKey {
+    type Error = crate::KeyError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse().map(Self)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NothingElse {}
+
+fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
+    root.read_but::<NothingElse>(&["node", "brokers", "peers", "pipelines"]);
+    let peers = named(root, "peers", |_, peer| {
+        Some(peer.read::<Peer>()?.key.0.iter().map(|key| key.0).collect())
+    });
+    let mut plan = Plan {
+        folder: folder.into(),
+        node: read_node(root),
+        brokers: named(root, "brokers", read_broker).into_iter().collect(),
+        peers: peers.into_iter().collect(),
+        pipelines: named(root, "pipelines", pipeline::read)
+            .into_iter()
+            .map(|(_, plan)| plan)
+            .collect(),
+    };
+    wiring::check(&mut plan, root);
+    plan
+}
+
+fn read_broker(_: &str, spot: &Spot<'_>) -> Option<BrokerSettings> {
+    let broker: BrokerSettings = spot.read()?;
+    if let Err(why) = broker.check() {
+        spot.error(why);
+    }
+    Some(broker)
+}
+
+fn read_node(root: &Spot<'_>) -> NodeSettings {
+    let spot = root.near("node");
+    let node: NodeSettings = root.get("node").and_then(|node| node.read()).unwrap_or_default();
+    if node.name.0.is_empty() && spot.is_sound() {
+        spot.error("the node needs a name, as in `[node]` and then `name = \"edge\"`");
+    }
+    if node.max_message.0 > NodeSettings::LARGEST_MESSAGE.0 {
+        spot.near("max-message")
+            .error(format_args!("`max-message` can be at most {}", NodeSettings::LARGEST_MESSAGE));
+    }
+    node
+}
+
+/// Reads each entry of a table such as `[peers]`, whose keys are names.
+fn named<'d, T>(
+    root: &Spot<'d>,
+    table: &str,
+    read: impl Fn(&str, &Spot<'d>) -> Option<T>,
+) -> Vec<(String, T)> {
+    let entries = root.get(table).map(|table| table.entries()).unwrap_or_default();
+    let entries = entries.into_iter().filter_map(|(name, spot)| {
+        if !spot.is_table() {
+            spot.key_error(format_args!(
+                "`{table}` holds a table for each name, as in `[{table}.NAME]`"
+            ));
+            return None;
+        }
+        if let Err(why) = Name::try_from(name.to_owned()) {
+            spot.key_error(why);
+        }
+        Some((name.to_owned(), read(name, &spot)?))
+    });
+    entries.collect()
+}

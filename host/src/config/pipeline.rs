@@ -1,0 +1,136 @@
+//! One table of `[pipelines]`.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::document::Spot;
+use super::entries;
+use super::plan::{Base, Entry, PipelinePlan, What};
+use crate::connectors::Source;
+use crate::message::Kinds;
+use crate::pipeline::{Accepts, Intake, OnError, Order, Policy};
+use crate::settings::{List, Name, Within};
+use crate::stages::Builtin;
+
+type Version = Within<0, { u32::MAX as u64 }>;
+
+/// A pipeline. Beside these keys it takes `stages`, and the settings of its built-ins.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[schemars(rename = "Pipeline")]
+pub(super) struct PipelineSettings {
+    /// The stages that it starts from.
+    #[serde(default)]
+    base: Base,
+    /// Its inputs.
+    #[serde(default)]
+    from: List<Source>,
+    /// The kind that raw input is given. The default is the pipeline's name.
+    kind: Option<String>,
+    /// The schema version of raw input, or the newest that a receive pipeline takes. The default is 1.
+    version: Option<Version>,
+    /// The oldest schema version that a receive pipeline takes. The default is 1.
+    min_version: Option<Version>,
+    /// The kinds that a receive pipeline takes, in which `*` stands for any text. The default is all.
+    accept: Option<List<String>>,
+    /// The node that its messages are addressed to, unless they say otherwise.
+    to_id: Option<Name>,
+    /// The stages to take out.
+    #[serde(default)]
+    remove: List<String>,
+    /// What becomes of a failure. Unset, an unreachable destination is waited for, and any
+    /// other failure is a dead letter.
+    on_error: Option<OnError>,
+}
+
+pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
+    let apart: Vec<_> =
+        Builtin::NAMES.iter().map(|name| Builtin::key(name)).chain(["stages"]).collect();
+    let settings: PipelineSettings = spot.read_but(&apart)?;
+    if spot.get("base").is_some_and(|base| !base.is_sound()) {
+        // With no base to go by, every stage's place would be reported as wrong.
+        return None;
+    }
+    let mut pipeline = PipelinePlan {
+        name: name.into(),
+        base: settings.base,
+        intake: intake(name, &settings, spot),
+        stages: base_stages(settings.base, spot),
+        policy: Policy { on_error: settings.on_error },
+        from: settings.from.0,
+    };
+    let entries = spot.get("stages").map(|stages| stages.items()).unwrap_or_default();
+    entries::place_all(&mut pipeline, &entries);
+    let removals = spot.get("remove").map(|list| list.items()).unwrap_or_default();
+    for name in &settings.remove.0 {
+        if let Err(why) = pipeline.remove(name) {
+            removals.iter().find(|item| item.as_str() == Some(name)).unwrap_or(spot).error(why);
+        }
+    }
+    for (early, late, why) in pipeline.unsafe_order() {
+        let entry = |name| entries.iter().find(|entry| entry.near("name").as_str() == Some(name));
+        let entry = entry(early).or(entry(late)).unwrap_or(spot);
+        ["before", "after", "replace"]
+            .iter()
+            .find_map(|key| entry.get(key))
+            .unwrap_or(entry.clone())
+            .error(why);
+    }
+    for name in pipeline.base.stages().iter().filter(|_| spot.is_sound()) {
+        let stands = pipeline.stages.get(name).is_ok_and(|entry| entry.builtin().is_some());
+        if let Some(unused) = spot.get(Builtin::key(name)).filter(|_| !stands) {
+            unused.warn(format_args!("this has no effect, as `{name}` is removed or replaced"));
+        }
+    }
+    Some(pipeline)
+}
+
+fn base_stages(base: Base, spot: &Spot<'_>) -> Order<Entry> {
+    for name in Builtin::NAMES.iter().filter(|name| !base.stages().contains(name)) {
+        if let Some(settings) = spot.get(Builtin::key(name)) {
+            let other =
+                [Base::Emit, Base::Receive].into_iter().find(|base| base.stages().contains(name));
+            let other =
+                other.map(|base| format!("set `base = \"{base}\"`, or ")).unwrap_or_default();
+            settings.key_error(format_args!(
+                "the base `{base}` has no stage `{name}`; {other}add one to `stages` with `builtin = \"{name}\"` and these settings as its `config`"
+            ));
+        }
+    }
+    let mut stages = Order::default();
+    for name in base.stages() {
+        let builtin = Builtin::named(name).expect("a base is made of built-ins");
+        let settings = spot.get(Builtin::key(name));
+        let configured =
+            settings.and_then(|at| at.read_with(&[], |settings| builtin.with(settings)));
+        let entry = Entry::new(
+            What::Builtin(configured.unwrap_or(builtin)),
+            spot.near(Builtin::key(name)).origin(),
+        );
+        stages.push(name, entry).expect("a base has each once");
+    }
+    stages
+}
+
+fn intake(name: &str, settings: &PipelineSettings, spot: &Spot<'_>) -> Intake {
+    let receives = settings.base == Base::Receive;
+    let misplaced: &[_] = if receives { &["to-id"] } else { &["accept", "min-version"] };
+    for (key, at) in misplaced.iter().filter_map(|key| Some((key, spot.get(key)?))) {
+        let not = if receives { "does not apply" } else { "applies only" };
+        at.key_error(format_args!("`{key}` {not} to a pipeline with `base = \"receive\"`"));
+    }
+    let [version, min_version] =
+        [settings.version, settings.min_version].map(|v| v.map_or(1, |v| v.0 as u32));
+    if receives && min_version > version {
+        spot.get("min-version").unwrap_or(spot.near("version")).error(format_args!(
+            "`min-version` is {min_version} and `version` is {version}, so nothing would be taken"
+        ));
+    }
+    let kinds = settings.accept.clone().map(|kinds| Kinds(kinds.0));
+    Intake {
+        kind: settings.kind.as_deref().unwrap_or(name).into(),
+        version,
+        to_id: settings.to_id.clone().map(|name| name.0),
+        accepts: receives.then_some(Accepts { kinds, min_version }),
+    }
+}

@@ -1,0 +1,173 @@
+//! A checked config: all that a node needs to come to life.
+
+use std::{collections::BTreeMap, fmt, path::PathBuf};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::problem::Origin;
+use crate::connectors::mqtt::BrokerSettings;
+use crate::connectors::{Address, Source, Target};
+use crate::message::Kinds;
+use crate::pipeline::{Intake, MAX_MESSAGE, Order, Policy, Shared};
+use crate::settings::{Name, Period, ShortOr, Size, Within};
+use crate::stages::{Builtin, Peers, WasmSettings, verify};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Plan {
+    /// What paths are relative to.
+    pub folder: PathBuf,
+    pub node: NodeSettings,
+    pub brokers: BTreeMap<String, BrokerSettings>,
+    pub peers: Peers,
+    pub pipelines: Vec<PipelinePlan>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default, rename_all = "kebab-case")]
+#[schemars(rename = "Node")]
+pub(crate) struct NodeSettings {
+    /// The name that this node signs with, and that its peers know it by.
+    pub name: Name,
+    /// The folder for its key and its ledger.
+    pub data: PathBuf,
+    /// The largest payload, up to 128MiB.
+    pub max_message: Size,
+    /// The size at which the ledger prunes stored messages, and then pauses inputs.
+    pub max_ledger: Size,
+    /// How long a node that is told to stop may take to finish what it has begun.
+    pub drain: Period,
+    /// Traits from 0 to 100, such as `chill`, for `filter` and for stages to read.
+    pub personality: BTreeMap<String, Within<0, 100>>,
+}
+
+impl NodeSettings {
+    /// An envelope can be six times its payload, and SQLite takes a billion bytes in a row.
+    pub const LARGEST_MESSAGE: Size = Size::mib(128);
+}
+
+impl Default for NodeSettings {
+    fn default() -> Self {
+        Self {
+            name: Name(String::new()),
+            data: "data".into(),
+            max_message: MAX_MESSAGE,
+            max_ledger: Size::mib(4096),
+            drain: Period::secs(10),
+            personality: BTreeMap::new(),
+        }
+    }
+}
+
+/// The stages that a pipeline starts from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Base {
+    /// notify.
+    #[default]
+    Plain,
+    /// id, content-key, sign, store, gossip, transport, notify.
+    Emit,
+    /// verify, dedupe, rate-limit, filter, store, gossip, notify.
+    Receive,
+}
+
+impl Base {
+    pub(crate) fn stages(self) -> &'static [&'static str] {
+        match self {
+            Self::Plain => &["notify"],
+            Self::Emit => &["id", "content-key", "sign", "store", "gossip", "transport", "notify"],
+            Self::Receive => {
+                &["verify", "dedupe", "rate-limit", "filter", "store", "gossip", "notify"]
+            }
+        }
+    }
+}
+
+impl fmt::Display for Base {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct PipelinePlan {
+    pub name: String,
+    pub base: Base,
+    pub intake: Intake,
+    pub from: Vec<Source>,
+    pub stages: Order<Entry>,
+    pub policy: Policy,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Entry {
+    pub what: What,
+    /// The built-in that it is, or that it stands in for.
+    pub role: Option<&'static str>,
+    pub kinds: Option<Kinds>,
+    /// The name of state that it shares.
+    pub state: Option<String>,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum What {
+    Builtin(Builtin),
+    Wasm(WasmSettings),
+    Native(Shared),
+}
+
+impl Entry {
+    pub fn new(what: What, origin: Origin) -> Self {
+        let role = if let What::Builtin(builtin) = &what { Some(builtin.name()) } else { None };
+        Self { what, role, kinds: None, state: None, origin }
+    }
+
+    pub fn builtin(&self) -> Option<&Builtin> {
+        if let What::Builtin(builtin) = &self.what { Some(builtin) } else { None }
+    }
+
+    pub fn wasm(&self) -> Option<WasmSettings> {
+        match &self.what {
+            What::Wasm(wasm) => Some(wasm.clone()),
+            What::Builtin(Builtin::Filter(Some(filter))) => filter.wasm(),
+            _ => None,
+        }
+    }
+}
+
+impl PipelinePlan {
+    /// Each destination, after the name of the stage that sends to it.
+    pub fn targets(&self) -> impl Iterator<Item = (&str, &Target)> {
+        let builtins =
+            self.stages.iter().filter_map(|(name, entry)| Some((name, entry.builtin()?)));
+        builtins.flat_map(|(name, builtin)| builtin.targets().iter().map(move |to| (name, to)))
+    }
+
+    /// The pipelines that it sends copies to.
+    pub fn feeds(&self) -> impl Iterator<Item = &str> {
+        self.targets().filter_map(|(_, to)| match &to.address {
+            Address::Pipeline(name) => Some(name.as_str()),
+            _ => None,
+        })
+    }
+
+    /// Whether it takes envelopes and checks no signature.
+    pub fn is_unverified(&self) -> bool {
+        let off = Builtin::Verify(Some(ShortOr::Short(verify::Mode::None)));
+        self.base == Base::Receive
+            && self.stages.iter().any(|(_, entry)| entry.builtin() == Some(&off))
+    }
+}
+
+impl Plan {
+    pub fn data(&self) -> PathBuf {
+        self.folder.join(&self.node.data)
+    }
+
+    pub fn pipeline(&self, name: &str) -> Option<&PipelinePlan> {
+        self.pipelines.iter().find(|pipeline| pipeline.name == name)
+    }
+}

@@ -1,0 +1,146 @@
+//! What is wrong with a config, and where.
+
+use std::{fmt, ops::Range};
+
+use serde::Serialize;
+
+use crate::stages::WasmSettings;
+
+/// A place in a config file.
+#[derive(Clone, Debug, Default, Serialize)]
+pub(crate) struct Origin {
+    pub file: String,
+    /// From 1. 0 if the fault is in no one line.
+    pub line: usize,
+    pub column: usize,
+    /// The whole line.
+    pub text: String,
+    #[serde(skip)]
+    width: usize,
+}
+
+/// Where a thing is written has no bearing on whether it has changed.
+impl PartialEq for Origin {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Origin {
+    pub fn whole(file: &str) -> Self {
+        Self { file: file.into(), ..Self::default() }
+    }
+
+    pub fn at(file: &str, source: &str, span: Range<usize>) -> Self {
+        let start = source.floor_char_boundary(span.start);
+        let line_start = source[..start].rfind('\n').map_or(0, |at| at + 1);
+        let text = source[line_start..].lines().next().unwrap_or_default();
+        let end = source.floor_char_boundary(span.end).min(line_start + text.len()).max(start);
+        Self {
+            file: file.into(),
+            line: source[..start].matches('\n').count() + 1,
+            column: source[line_start..start].chars().count() + 1,
+            text: masked(text).replace(char::is_control, " "),
+            width: source[start..end].chars().count().max(1),
+        }
+    }
+}
+
+/// The line with stars for what may be a secret, even under a misspelt key.
+fn masked(line: &str) -> String {
+    const TELLING: [&str; 6] = ["pass", "pasw", "tok", "secret", "authorization", "api-key"];
+    let lower = line.to_ascii_lowercase();
+    let after_key = TELLING.iter().filter_map(|word| {
+        let key = lower.find(word)?;
+        let value = key + lower[key..].find('=')? + 1;
+        (!lower[key..value].trim_end_matches(['=', ' ', '"']).contains([' ', ',', '"']))
+            .then_some(value..line.len())
+    });
+    let login =
+        line.find("://").and_then(|scheme| Some(scheme + 3..scheme + line[scheme..].rfind('@')?));
+    let hidden: Vec<_> = after_key.chain(login).collect();
+    let mask = |(at, c): (usize, char)| {
+        let secret = hidden.iter().any(|range| range.contains(&at)) && !" \"'{},".contains(c);
+        if secret { '*' } else { c }
+    };
+    line.char_indices().map(mask).collect()
+}
+
+/// One thing that is wrong with a config.
+#[derive(Clone, Debug, Serialize)]
+pub struct Problem {
+    message: String,
+    #[serde(flatten)]
+    origin: Origin,
+}
+
+impl Problem {
+    pub(crate) fn new(origin: Origin, message: impl fmt::Display) -> Self {
+        Self { message: message.to_string(), origin }
+    }
+
+    /// What is wrong, and what to do about it.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// The line of the file, counted from 1.
+    pub fn line(&self) -> Option<usize> {
+        Some(self.origin.line).filter(|&line| line > 0)
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Origin { file, line, column, text, width } = &self.origin;
+        match (file.as_str(), line) {
+            ("", _) => f.write_str(&self.message),
+            (_, 0) => write!(f, "{file}: {}", self.message),
+            _ => {
+                // A line can be of any length, and a formatter's width cannot.
+                let skip = column.saturating_sub(120);
+                let text: String = text.chars().skip(skip).take(240).collect();
+                let marks = " ".repeat(column - 1 - skip) + &"^".repeat(*width.min(&120));
+                write!(
+                    f,
+                    "{file}:{line}:{column}: {}\n{line:>5} | {text}\n      | {marks}",
+                    self.message
+                )
+            }
+        }
+    }
+}
+
+/// Everything that is wrong with a config.
+#[derive(Clone, Debug)]
+pub struct ConfigError {
+    problems: Vec<Problem>,
+    /// The stages that the config names, so that they can be tried in spite of it.
+    pub(crate) untried: Vec<(Origin, WasmSettings)>,
+}
+
+impl ConfigError {
+    pub(crate) fn new(mut problems: Vec<Problem>) -> Self {
+        problems.sort_by_key(|problem| (problem.origin.line, problem.origin.column));
+        Self { problems, untried: Vec::new() }
+    }
+
+    /// The problems, in the order of the file.
+    pub fn problems(&self) -> &[Problem] {
+        &self.problems
+    }
+}
+
+impl From<Problem> for ConfigError {
+    fn from(problem: Problem) -> Self {
+        Self::new(vec![problem])
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.problems.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+impl std::error::Error for ConfigError {}

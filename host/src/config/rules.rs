@@ -1,0 +1,130 @@
+//! Which changes to a pipeline's order are safe. The config and the library both place
+//! stages through these, and a refused change leaves the pipeline as it was.
+
+use super::plan::{Entry, PipelinePlan};
+use crate::pipeline::{INPUT, Misplaced};
+use crate::settings::{Name, suggest};
+
+const IRREPLACEABLE: [&str; 2] = ["id", "sign"];
+const IRREMOVABLE: [&str; 4] = ["id", "sign", "verify", "dedupe"];
+
+/// The first of each row must come before the others, and why.
+const ORDER: [(&str, &[&str], &str); 5] = [
+    ("id", &["sign"], "a new id would void the signature"),
+    ("content-key", &["sign"], "the content key is signed"),
+    ("sign", &["gossip", "transport"], "envelopes would leave unsigned"),
+    ("verify", &["dedupe"], "a forged copy could shadow the real message"),
+    ("verify", &["store", "gossip", "transport", "notify"], "forged messages would be passed on"),
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Place {
+    Before(String),
+    After(String),
+    Replace(String),
+    /// Last, but before `notify`.
+    End,
+}
+
+impl PipelinePlan {
+    pub fn place(&mut self, place: &Place, name: &str, mut entry: Entry) -> Result<(), String> {
+        Name::try_from(name.to_owned())?;
+        if name == INPUT {
+            return Err(format!(
+                "`{INPUT}` cannot name a stage: outcomes use it for what happens before the first"
+            ));
+        }
+        let placed = match place {
+            Place::Before(anchor) => self.stages.insert_before(&self.resolve(anchor), name, entry),
+            Place::After(anchor) => self.stages.insert_after(&self.resolve(anchor), name, entry),
+            Place::Replace(old) => {
+                let role = self.stages.get(old).map_err(|error| self.explain(error))?.role;
+                if let Some(role) = role.filter(|role| IRREPLACEABLE.contains(role)) {
+                    return Err(format!("`{role}` cannot be replaced{}", how_to_turn_off(role)));
+                }
+                if let Some(role) = role.filter(|role| IRREMOVABLE.contains(role)) {
+                    if entry.role.is_some_and(|own| own != role) {
+                        return Err(format!(
+                            "another built-in cannot stand in for `{role}`{}",
+                            how_to_turn_off(role)
+                        ));
+                    }
+                    if entry.kinds.is_some() {
+                        return Err(format!("with `kinds`, other kinds would slip past `{role}`"));
+                    }
+                }
+                entry.role = entry.role.or(role);
+                self.stages.replace(old, name, entry)
+            }
+            Place::End => match self.stages.position(&self.resolve("notify")) {
+                Ok(_) => self.stages.insert_before(&self.resolve("notify"), name, entry),
+                Err(_) => self.stages.push(name, entry),
+            },
+        };
+        placed.map_err(|error| self.explain(error))
+    }
+
+    pub fn remove(&mut self, name: &str) -> Result<(), String> {
+        let entry = self.stages.get(name).map_err(|error| self.explain(error))?;
+        if let Some(role) = entry.role.filter(|role| IRREMOVABLE.contains(role)) {
+            return Err(format!("`{role}` cannot be removed{}", how_to_turn_off(role)));
+        }
+        self.stages.remove(name).map(drop).map_err(|error| self.explain(error))
+    }
+
+    /// Each unsafe pair: the stage that comes too early, the one that it must follow, and why.
+    pub fn unsafe_order(&self) -> Vec<(&str, &str, String)> {
+        let stages: Vec<_> =
+            self.stages.iter().filter_map(|(name, entry)| Some((name, entry.role?))).collect();
+        let mut faults = Vec::new();
+        for (at, &(early, role)) in stages.iter().enumerate() {
+            for &(late, later_role) in &stages[at + 1..] {
+                let broken = ORDER
+                    .iter()
+                    .find(|(first, others, _)| *first == later_role && others.contains(&role));
+                faults.extend(broken.map(|(.., why)| {
+                    (
+                        early,
+                        late,
+                        format!(
+                            "in pipeline `{}`, `{early}` cannot come before `{late}`: {why}",
+                            self.name
+                        ),
+                    )
+                }));
+            }
+            if role == "sign" && !stages.iter().any(|(_, role)| *role == "id") {
+                faults.push((early, early, format!("`{early}` needs an `id` stage before it")));
+            }
+        }
+        faults
+    }
+
+    /// A built-in's name goes on naming its place when another stage stands in for it.
+    fn resolve(&self, anchor: &str) -> String {
+        let stand_in = self.stages.iter().find(|(_, entry)| entry.role == Some(anchor));
+        stand_in
+            .filter(|_| self.stages.get(anchor).is_err())
+            .map_or(anchor, |(name, _)| name)
+            .into()
+    }
+
+    fn explain(&self, error: Misplaced) -> String {
+        let pipeline = &self.name;
+        match error {
+            Misplaced::Unknown(name) => {
+                format!(
+                    "no stage `{name}` in pipeline `{pipeline}`{}",
+                    suggest(&name, self.stages.names())
+                )
+            }
+            Misplaced::Duplicate(name) => {
+                format!("pipeline `{pipeline}` already has a stage `{name}`")
+            }
+        }
+    }
+}
+
+fn how_to_turn_off(role: &str) -> String {
+    if role == "id" { String::new() } else { format!("; to turn it off, set `{role} = \"none\"`") }
+}

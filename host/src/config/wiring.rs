@@ -1,0 +1,159 @@
+//! Checks how pipelines connect: to brokers, to files and to each other.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use super::document::Spot;
+use super::plan::{PipelinePlan, Plan, What};
+use crate::connectors::{Address, Source, mqtt};
+use crate::settings::suggest;
+use crate::stages::{Builtin, filter::Importance, rate_limit::Over};
+
+/// Also names the broker wherever the config could leave it out.
+pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
+    let names = |table| -> Vec<_> { root.get(table).map(|table| table.keys()).unwrap_or_default() };
+    let (brokers, pipelines) = (names("brokers"), names("pipelines"));
+    let mut stdin_reader = None;
+    for pipeline in &mut plan.pipelines {
+        let spot = root.near("pipelines").near(&pipeline.name);
+        for (at, source) in pipeline.from.iter_mut().enumerate() {
+            let spot = spot.near("from").item(at);
+            match source {
+                Source::Mqtt { broker, .. } => name_broker(broker, &brokers, &spot),
+                Source::Stdin => {
+                    if let Some(first) = stdin_reader.replace(pipeline.name.clone()) {
+                        spot.error(format_args!("pipeline `{first}` already reads stdin; send copies from there with `to = [{{ pipeline = ... }}]`"));
+                    }
+                }
+                Source::File(_) => {}
+            }
+        }
+        for (stage, entry) in pipeline.stages.iter_mut() {
+            let What::Builtin(builtin) = &mut entry.what else { continue };
+            for (at, target) in builtin.targets_mut().iter_mut().enumerate() {
+                let spot = settings_of(&spot, stage).item(at);
+                match &mut target.address {
+                    Address::Mqtt { broker, .. } => name_broker(broker, &brokers, &spot),
+                    Address::Pipeline(name) if !pipelines.contains(&name.as_str()) => {
+                        let hint = suggest(name, pipelines.iter().copied());
+                        spot.near("pipeline").error(format_args!("no pipeline `{name}`{hint}"));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        check_targets(pipeline, &plan.folder, &spot);
+        warn(pipeline, &spot);
+    }
+    if let Some(cycle) = find_cycle(plan) {
+        let spot = root.near("pipelines").near(cycle[0]);
+        spot.near("to")
+            .error(format_args!("messages would go round for ever: {}", cycle.join(" -> ")));
+    }
+}
+
+/// Where the settings of a built-in stage are written.
+fn settings_of<'d>(pipeline: &Spot<'d>, stage: &str) -> Spot<'d> {
+    let entries = pipeline.get("stages").map(|stages| stages.items()).unwrap_or_default();
+    let entry = entries.iter().find(|entry| entry.near("name").as_str() == Some(stage));
+    entry
+        .and_then(|entry| entry.get("config"))
+        .unwrap_or_else(|| pipeline.near(Builtin::key(stage)))
+}
+
+fn name_broker(broker: &mut Option<String>, known: &[&str], spot: &Spot<'_>) {
+    match (&*broker, known) {
+        (Some(name), _) if known.contains(&name.as_str()) => {}
+        (None, [only]) => *broker = Some((*only).into()),
+        (_, []) => {
+            spot.error("there is no broker; add `[brokers.NAME]` with `url = \"mqtt://HOST:1883\"`")
+        }
+        (None, _) => {
+            spot.error(format_args!("say which `broker` this is on: `{}`", known.join("` or `")))
+        }
+        (Some(name), _) => {
+            spot.near("broker")
+                .error(format_args!("no broker `{name}`{}", suggest(name, known.iter().copied())));
+        }
+    }
+}
+
+fn check_targets(pipeline: &PipelinePlan, folder: &Path, spot: &Spot<'_>) {
+    let mut keys = BTreeSet::new();
+    let mut counts = BTreeMap::<_, usize>::new();
+    for (stage, target) in pipeline.targets() {
+        let count = counts.entry(stage).or_default();
+        let spot = settings_of(spot, stage).item(*count);
+        *count += 1;
+        let key = target.key(stage);
+        if !keys.insert(key.clone()) {
+            spot.error(format_args!(
+                "the pipeline already has the destination `{key}`; give this one its own `name`"
+            ));
+        }
+        if let Some(source) =
+            pipeline.from.iter().find(|source| feeds(&target.address, source, folder))
+        {
+            spot.error(format_args!(
+                "pipeline `{}` would read what it writes here, through its input `{source}`, and loop for ever",
+                pipeline.name
+            ));
+        }
+    }
+}
+
+/// Whether everything that is sent to `address` comes back through `source`.
+fn feeds(address: &Address, source: &Source, folder: &Path) -> bool {
+    let whole = |path: &Path| -> PathBuf { folder.join(path).components().collect() };
+    match (address, source) {
+        (Address::File(written), Source::File(read)) => {
+            written.fixed().is_some_and(|written| whole(written.as_ref()) == whole(read))
+        }
+        (Address::Mqtt { broker, topic }, Source::Mqtt { broker: same, subscription }) => {
+            broker == same && mqtt::loops(topic, &subscription.filter)
+        }
+        _ => false,
+    }
+}
+
+fn warn(pipeline: &PipelinePlan, spot: &Spot<'_>) {
+    let on_broker = pipeline.from.iter().any(|source| matches!(source, Source::Mqtt { .. }));
+    for (stage, entry) in pipeline.stages.iter() {
+        let warning = match entry.builtin() {
+            Some(Builtin::RateLimit(Some(limit))) if on_broker && limit.over == Over::Drop => {
+                "after an outage, this rate limit would drop most of the broker's backlog; `over = \"wait\"` keeps it"
+            }
+            Some(Builtin::Filter(Some(filter)))
+                if filter.importance == Importance::Casual && filter.wasm.is_none() =>
+            {
+                "with no `wasm` to judge them, all casual messages continue"
+            }
+            Some(Builtin::Gossip(Some(gossip))) if gossip.0 => "this version does not gossip",
+            _ => continue,
+        };
+        settings_of(spot, stage).warn(warning);
+    }
+}
+
+/// A way from a pipeline back to itself, with that pipeline at both ends.
+fn find_cycle(plan: &Plan) -> Option<Vec<&str>> {
+    let mut left: BTreeMap<_, Vec<_>> =
+        plan.pipelines.iter().map(|p| (p.name.as_str(), p.feeds().collect())).collect();
+    // What feeds nothing that is left is on no cycle.
+    while let Some(&end) = left
+        .iter()
+        .find(|(_, fed)| !fed.iter().any(|name| left.contains_key(name)))
+        .map(|(name, _)| name)
+    {
+        left.remove(end);
+    }
+    let mut way = vec![*left.keys().next()?];
+    loop {
+        let next = *left[way.last()?].iter().find(|name| left.contains_key(*name))?;
+        let seen = way.iter().position(|&name| name == next);
+        way.push(next);
+        if let Some(start) = seen {
+            return Some(way.split_off(start));
+        }
+    }
+}

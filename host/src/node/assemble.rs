@@ -1,0 +1,231 @@
+//! Builds the stages of a plan. No connection is opened here, so `check` can do the same.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use smol_str::SmolStr;
+
+use super::Error;
+use super::programs::Programs;
+use super::subscription::Subscribers;
+use crate::config::{ConfigError, Entry, PipelinePlan, Plan, Problem, What};
+use crate::connectors::{Format, Target};
+use crate::ledger::Ledger;
+use crate::message::{Clock, SecretKey};
+use crate::pipeline::{Control, Course, Env, STAGE_STACK, Seat, Slot, Stage, Storage, Turn};
+use crate::stages::{Built, Builtin, Peers, Site, WasmSettings, rate_limit, verify};
+
+/// What all pipelines of a node are built from.
+pub(super) struct Workshop {
+    pub control: Arc<Control>,
+    pub clock: Arc<Clock>,
+    pub key: Arc<SecretKey>,
+    pub ledger: Arc<Ledger>,
+    pub subscribers: Subscribers,
+    programs: Programs,
+    rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
+    turn: Turn,
+}
+
+/// A pipeline that is ready but for its connections.
+pub(super) struct Assembly {
+    pub env: Env,
+    pub course: Course,
+    pub routes: Vec<Route>,
+}
+
+/// A destination that a stage has asked for.
+pub(super) struct Route {
+    pub stage: SmolStr,
+    /// `None` for the library's subscribers.
+    pub target: Option<(Target, Format)>,
+}
+
+impl Route {
+    pub fn key(&self) -> String {
+        self.target.as_ref().map_or(Subscribers::NAME.into(), |(target, _)| target.key(&self.stage))
+    }
+}
+
+/// Runs `work` where stages can be called: with a large stack, and outside any async runtime.
+pub(super) fn on_stage_thread<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, Error> {
+    std::thread::scope(|scope| {
+        let builder = std::thread::Builder::new().name("load".into()).stack_size(STAGE_STACK);
+        let thread = builder.spawn_scoped(scope, work).map_err(Error::failed)?;
+        thread.join().map_err(|panic| Error::failed(crate::pipeline::panicked(&*panic).detail()))
+    })
+}
+
+impl Workshop {
+    pub fn new(
+        control: Arc<Control>,
+        clock: Arc<Clock>,
+        key: SecretKey,
+        ledger: Arc<Ledger>,
+        subscribers: Subscribers,
+    ) -> Self {
+        let programs = Programs::new(control.clone());
+        Self {
+            control,
+            clock,
+            key: key.into(),
+            ledger,
+            subscribers,
+            programs,
+            rates: BTreeMap::new(),
+            turn: Turn::default(),
+        }
+    }
+
+    /// One for each pipeline of the plan, or else every stage that will not load.
+    pub fn assemble(&mut self, plan: &Plan) -> Result<Vec<Assembly>, Error> {
+        let mut peers = plan.peers.clone();
+        peers.entry(plan.node.name.0.clone()).or_default().insert(0, self.key.public());
+        let peers = Arc::new(peers);
+        let mut problems = Vec::new();
+        let assemblies = on_stage_thread(|| {
+            let assemble = |pipeline| self.pipeline(plan, pipeline, &peers, &mut problems);
+            plan.pipelines.iter().map(assemble).collect()
+        })?;
+        if problems.is_empty() { Ok(assemblies) } else { Err(ConfigError::new(problems).into()) }
+    }
+
+    fn pipeline(
+        &mut self,
+        plan: &Plan,
+        pipeline: &PipelinePlan,
+        peers: &Arc<Peers>,
+        problems: &mut Vec<Problem>,
+    ) -> Assembly {
+        let personality =
+            plan.node.personality.iter().map(|(name, level)| (name.clone(), level.0 as u8));
+        let env = Env {
+            node: plan.node.name.0.as_str().into(),
+            pipeline: pipeline.name.as_str().into(),
+            max_message: plan.node.max_message.bytes(),
+            personality: Arc::new(personality.collect()),
+            clock: self.clock.clone(),
+            control: self.control.clone(),
+        };
+        let turn = shares_state(plan, pipeline).then(|| self.turn.clone());
+        let mut site =
+            Place { workshop: self, plan, peers, env, seat: Seat::default(), routes: Vec::new() };
+        let mut slots = Vec::new();
+        let last_verify =
+            pipeline.stages.iter().filter(|(_, entry)| entry.role == Some("verify")).last();
+        site.seat.exposed = last_verify.is_some();
+        for (name, entry) in pipeline.stages.iter() {
+            site.seat.name = name.into();
+            site.seat.kinds = entry.kinds.clone();
+            site.seat.sends =
+                matches!(entry.builtin(), Some(Builtin::Transport(_) | Builtin::Notify(_)));
+            match site.build(entry) {
+                Ok(stage) => {
+                    slots.extend(stage.map(|stage| Slot { seat: site.seat.clone(), stage }))
+                }
+                Err(why) => {
+                    let why = format!(
+                        "stage `{name}` of pipeline `{}` will not load: {why}",
+                        pipeline.name
+                    );
+                    problems.push(Problem::new(entry.origin.clone(), why));
+                }
+            }
+            site.seat.sealed |= entry.role == Some("sign");
+            site.seat.exposed &= last_verify.is_some_and(|(last, _)| last != name);
+        }
+        Assembly {
+            env: site.env,
+            course: Course { intake: pipeline.intake.clone(), slots, turn },
+            routes: site.routes,
+        }
+    }
+}
+
+/// Whether another pipeline has state of the same name.
+fn shares_state(plan: &Plan, pipeline: &PipelinePlan) -> bool {
+    fn names(pipeline: &PipelinePlan) -> impl Iterator<Item = &String> {
+        pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_ref())
+    }
+    let others = plan.pipelines.iter().filter(|other| other.name != pipeline.name);
+    others.flat_map(names).any(|name| names(pipeline).any(|own| own == name))
+}
+
+struct Place<'w> {
+    workshop: &'w mut Workshop,
+    plan: &'w Plan,
+    peers: &'w Arc<Peers>,
+    env: Env,
+    seat: Seat,
+    routes: Vec<Route>,
+}
+
+impl Place<'_> {
+    fn build(&mut self, entry: &Entry) -> Built {
+        if entry.builtin().is_none() || entry.wasm().is_some() {
+            let space = match &entry.state {
+                Some(name) => self.ledger().shared_state_space(name),
+                None => self.ledger().state_space(&self.env.pipeline, &self.seat.name),
+            };
+            self.seat.state = space.map_err(|error| error.to_string())?;
+        }
+        let stage: Box<dyn Stage> = match &entry.what {
+            What::Builtin(builtin) => return builtin.build(self),
+            What::Wasm(settings) => self.wasm(settings)?,
+            What::Native(stage) => Box::new(stage.clone()),
+        };
+        Ok(Some(if entry.role == Some("verify") { Box::new(verify::Custom(stage)) } else { stage }))
+    }
+
+    fn route(&mut self, target: Option<(Target, Format)>) -> usize {
+        self.routes.push(Route { stage: self.seat.name.clone(), target });
+        self.routes.len() - 1
+    }
+}
+
+impl Site for Place<'_> {
+    fn env(&self) -> &Env {
+        &self.env
+    }
+
+    fn stage(&self) -> &str {
+        &self.seat.name
+    }
+
+    fn key(&self) -> Arc<SecretKey> {
+        self.workshop.key.clone()
+    }
+
+    fn peers(&self) -> Arc<Peers> {
+        self.peers.clone()
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &self.workshop.ledger
+    }
+
+    fn destination(&mut self, target: &Target, default: Format) -> usize {
+        self.route(Some((target.clone(), target.format.unwrap_or(default))))
+    }
+
+    fn subscribers(&mut self) -> Option<usize> {
+        (self.seat.name == "notify" && !self.workshop.subscribers.0.is_empty())
+            .then(|| self.route(None))
+    }
+
+    fn wasm(&mut self, settings: &WasmSettings) -> Result<Box<dyn Stage>, String> {
+        let state = Some(self.workshop.ledger.reader());
+        Ok(Box::new(self.workshop.programs.start(
+            &self.plan.folder,
+            settings,
+            &self.env,
+            &self.seat,
+            state,
+        )?))
+    }
+
+    fn rates(&mut self) -> rate_limit::Table {
+        let key = (self.env.pipeline.to_string(), self.seat.name.clone());
+        self.workshop.rates.entry(key).or_default().clone()
+    }
+}

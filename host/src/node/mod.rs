@@ -1,0 +1,198 @@
+//! A plan brought to life: wiring, running and shutdown.
+
+mod assemble;
+mod builder;
+mod check;
+mod connect;
+mod door;
+mod error;
+mod pending;
+mod programs;
+mod subscription;
+mod supervisor;
+
+use std::collections::BTreeMap;
+use std::{sync::Arc, thread::JoinHandle, time::Duration};
+
+use parking_lot::RwLock;
+use tokio::sync::{mpsc, watch};
+
+pub use builder::{NodeBuilder, Pipeline};
+pub(crate) use check::{check, load};
+use door::Door;
+pub use error::Error;
+pub use pending::Pending;
+pub use subscription::Subscription;
+use supervisor::Event;
+
+use crate::config::{Base, Config};
+use crate::message::{Message, PublicKey};
+use crate::observe::{Counts, Sheet};
+use crate::pipeline::{Control, Form, Outcome};
+
+/// A running node. It has its own threads, and needs no async runtime. Dropping it drains it.
+///
+/// ```
+/// use stagehost::{Base, Config, Context, Message, Node, Subscription, Verdict};
+///
+/// # let folder = tempfile::tempdir()?;
+/// let config = Config::builder("edge").data(&folder).pipeline("readings", Base::Emit).build()?;
+/// let mut builder = Node::builder(config);
+/// builder.pipeline("readings")?.insert_before("sign", "shout", |cx: &mut Context| {
+///     cx.set_payload(cx.payload().to_ascii_uppercase());
+///     Verdict::Continue
+/// })?;
+/// builder.subscribe(Subscription::new("note").version(1, |note| println!("{note:?}")));
+/// let node = builder.start()?;
+///
+/// let outcome = node.emit("readings", Message::new("note", "hello")).wait()?;
+/// assert_eq!(outcome.message().payload(), b"HELLO");
+/// assert!(outcome.message().signature().is_some());
+/// node.finish().wait()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Node {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// What a node's handle and its supervisor both see.
+struct Shared {
+    key: PublicKey,
+    control: Arc<Control>,
+    doors: RwLock<BTreeMap<String, Arc<Door>>>,
+    phase: watch::Sender<Phase>,
+    events: mpsc::UnboundedSender<Event>,
+}
+
+enum Phase {
+    Starting,
+    Ready,
+    Ended(Result<Summary, Error>),
+}
+
+/// How a node's run ended.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The outcomes in all its pipelines.
+    pub counts: Counts,
+    /// The time for draining ran out. What was left is in the ledger, or unacknowledged.
+    pub timed_out: bool,
+}
+
+impl Node {
+    /// A node of this config, to add stages and subscribers to.
+    pub fn builder(config: Config) -> NodeBuilder {
+        NodeBuilder::new(config)
+    }
+
+    /// The key that its peers verify it by.
+    pub fn public_key(&self) -> PublicKey {
+        self.shared.key
+    }
+
+    /// The outcomes so far, in all its pipelines.
+    pub fn counts(&self) -> Counts {
+        self.shared.counts()
+    }
+
+    /// Sends a message of this node through a pipeline. The outcome comes once it is safe.
+    pub fn emit(&self, pipeline: &str, message: Message) -> Pending<Result<Outcome, Error>> {
+        self.submit(pipeline, message, Form::Made)
+    }
+
+    /// Sends an envelope through a receive pipeline. The outcome comes once it is safe.
+    pub fn receive(
+        &self,
+        pipeline: &str,
+        envelope: impl Into<Vec<u8>>,
+    ) -> Pending<Result<Outcome, Error>> {
+        self.submit(pipeline, Message::new("", envelope), Form::Raw)
+    }
+
+    /// Waits until every input is open.
+    pub fn ready(&self) -> Pending<Result<(), Error>> {
+        self.when(|phase| match phase {
+            Phase::Starting => None,
+            Phase::Ready => Some(Ok(())),
+            Phase::Ended(end) => Some(end.clone().and(Err(Error::Stopped))),
+        })
+    }
+
+    /// Says that the program has no more messages, and waits until the config's own inputs
+    /// have ended and all is delivered.
+    pub fn finish(&self) -> Pending<Result<Summary, Error>> {
+        self.end_after(Event::Released)
+    }
+
+    /// Closes the inputs and finishes what they have brought, or cancels it after `timeout`.
+    pub fn shutdown(&self, timeout: Duration) -> Pending<Result<Summary, Error>> {
+        self.end_after(Event::DrainWithin(timeout))
+    }
+
+    /// The outcomes so far, by pipeline.
+    pub(crate) fn sheets(&self) -> BTreeMap<String, Sheet> {
+        self.shared
+            .doors
+            .read()
+            .iter()
+            .map(|(name, door)| (name.clone(), door.tally.sheet()))
+            .collect()
+    }
+
+    fn submit(
+        &self,
+        pipeline: &str,
+        message: Message,
+        form: Form,
+    ) -> Pending<Result<Outcome, Error>> {
+        let doors = self.shared.doors.read();
+        let door = match doors.get(pipeline) {
+            None => Err(Error::no_pipeline(pipeline, doors.keys().map(String::as_str))),
+            Some(door) if (door.base == Base::Receive) == (form == Form::Raw) => Ok(door.clone()),
+            Some(door) => {
+                let call = if form == Form::Raw { "emit" } else { "receive" };
+                Err(Error::Usage(format!(
+                    "pipeline `{pipeline}` has the base `{}`; call `{call}`",
+                    door.base
+                )))
+            }
+        };
+        Pending::new(async move { door?.submit(message, form).await })
+    }
+
+    fn end_after(&self, event: Event) -> Pending<Result<Summary, Error>> {
+        let events = self.shared.events.clone();
+        let ended =
+            self.when(|phase| if let Phase::Ended(end) = phase { Some(end.clone()) } else { None });
+        Pending::new(async move {
+            let _ = events.send(event);
+            ended.await
+        })
+    }
+
+    fn when<T: Send + 'static>(
+        &self,
+        reached: fn(&Phase) -> Option<Result<T, Error>>,
+    ) -> Pending<Result<T, Error>> {
+        let mut phase = self.shared.phase.subscribe();
+        Pending::new(async move {
+            let phase = phase.wait_for(|phase| reached(phase).is_some()).await;
+            phase.ok().and_then(|phase| reached(&phase)).unwrap_or(Err(Error::Stopped))
+        })
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.shared.control.drain();
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Shared {
+    fn counts(&self) -> Counts {
+        self.doors.read().values().map(|door| door.tally.sheet().counts).sum()
+    }
+}

@@ -1,0 +1,122 @@
+//! The built-in stages: one to a file, each with its settings and tests.
+
+pub(crate) mod content_key;
+pub(crate) mod dedupe;
+pub(crate) mod filter;
+pub(crate) mod gossip;
+pub(crate) mod id;
+pub(crate) mod notify;
+pub(crate) mod rate_limit;
+pub(crate) mod sign;
+mod site;
+pub(crate) mod store;
+pub(crate) mod transport;
+pub(crate) mod verify;
+
+use serde::{Deserialize, Deserializer};
+
+pub(crate) use site::{Peers, Site, WasmSettings};
+
+use crate::connectors::Target;
+use crate::pipeline::Stage;
+
+/// A stage, or `None` for a named place with nothing to do. The error is for the user.
+pub(crate) type Built = Result<Option<Box<dyn Stage>>, String>;
+
+/// The settings of a built-in.
+trait Build: Sized {
+    /// What applies when the config says nothing. `None` leaves a named place.
+    fn unconfigured() -> Option<Self> {
+        None
+    }
+
+    fn build(&self, site: &mut dyn Site) -> Built;
+}
+
+fn built(stage: impl Stage) -> Built {
+    Ok(Some(Box::new(stage)))
+}
+
+macro_rules! builtins {
+    ($($name:literal => $variant:ident($settings:ty),)*) => {
+        /// A built-in with its settings.
+        #[derive(Clone, Debug, PartialEq)]
+        pub(crate) enum Builtin {
+            $($variant(Option<$settings>),)*
+        }
+
+        impl Builtin {
+            pub const NAMES: &[&str] = &[$($name),*];
+
+            pub fn named(name: &str) -> Option<Self> {
+                match name {
+                    $($name => Some(Self::$variant(Build::unconfigured())),)*
+                    _ => None,
+                }
+            }
+
+            pub fn name(&self) -> &'static str {
+                match self {
+                    $(Self::$variant(_) => $name,)*
+                }
+            }
+
+            pub fn is_configured(&self) -> bool {
+                match self {
+                    $(Self::$variant(settings) => settings.is_some(),)*
+                }
+            }
+
+            /// The same built-in, with these settings.
+            pub fn with<'de, D: Deserializer<'de>>(&self, settings: D) -> Result<Self, D::Error> {
+                Ok(match self {
+                    $(Self::$variant(_) => Self::$variant(Some(<$settings>::deserialize(settings)?)),)*
+                })
+            }
+
+            pub fn build(&self, site: &mut dyn Site) -> Built {
+                match self {
+                    $(Self::$variant(settings) => settings.as_ref().map_or(Ok(None), |s| s.build(site)),)*
+                }
+            }
+        }
+    };
+}
+
+builtins! {
+    "id" => Id(id::Settings),
+    "content-key" => ContentKey(content_key::Settings),
+    "sign" => Sign(sign::Settings),
+    "store" => Store(store::Settings),
+    "gossip" => Gossip(gossip::Settings),
+    "transport" => Transport(transport::Settings),
+    "notify" => Notify(notify::Settings),
+    "verify" => Verify(verify::Settings),
+    "dedupe" => Dedupe(dedupe::Settings),
+    "rate-limit" => RateLimit(rate_limit::Settings),
+    "filter" => Filter(filter::Settings),
+}
+
+impl Builtin {
+    /// The pipeline key that holds the settings of the built-in with this name.
+    pub fn key(name: &str) -> &str {
+        if name == "notify" { "to" } else { name }
+    }
+
+    /// The destinations that it sends to.
+    pub fn targets(&self) -> &[Target] {
+        match self {
+            Self::Transport(Some(transport)) => std::slice::from_ref(&transport.0),
+            Self::Notify(Some(notify)) => &notify.0.0,
+            _ => &[],
+        }
+    }
+
+    pub fn targets_mut(&mut self) -> &mut [Target] {
+        match self {
+            Self::Transport(Some(transport)) => std::slice::from_mut(&mut transport.0),
+            Self::Notify(Some(notify)) => &mut notify.0.0,
+            _ => &mut [],
+        }
+    }
+}

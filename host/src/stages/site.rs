@@ -1,0 +1,50 @@
+//! What a stage is built with.
+
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+
+use super::rate_limit;
+use crate::connectors::{Format, Target};
+use crate::ledger::Ledger;
+use crate::message::{PublicKey, SecretKey};
+use crate::pipeline::{Env, Stage};
+use crate::settings::Json;
+use crate::wasm::Limits;
+
+/// The keys that each known node signs with. This node is among them.
+pub(crate) type Peers = BTreeMap<String, Vec<PublicKey>>;
+
+/// A Wasm stage, as the config describes it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct WasmSettings {
+    /// As written: relative to the config file.
+    pub path: PathBuf,
+    pub config: Option<Json>,
+    pub limits: Limits,
+    pub tick: Option<Duration>,
+}
+
+/// One place in one pipeline of a node.
+pub(crate) trait Site {
+    fn env(&self) -> &Env;
+
+    /// The name of the stage being built.
+    fn stage(&self) -> &str;
+
+    fn key(&self) -> Arc<SecretKey>;
+
+    fn peers(&self) -> Arc<Peers>;
+
+    fn ledger(&self) -> &Ledger;
+
+    /// Makes `target` a destination of this stage, and gives the number to send to it by.
+    fn destination(&mut self, target: &Target, default: Format) -> usize;
+
+    /// The same for the library's subscribers, if there are any.
+    fn subscribers(&mut self) -> Option<usize>;
+
+    /// Loads a Wasm stage and runs its `init`.
+    fn wasm(&mut self, settings: &WasmSettings) -> Result<Box<dyn Stage>, String>;
+
+    /// This stage's counts, which outlive one plan of its pipeline.
+    fn rates(&mut self) -> rate_limit::Table;
+}

@@ -1,0 +1,1 @@
+//! The library, as a program that embeds a node uses it.

@@ -1,0 +1,6 @@
+//! Behaviour, through the real binary, the library and real brokers. It is one test binary,
+//! because each takes long to link.
+
+mod support;
+
+mod library;

@@ -1,0 +1,96 @@
+//! A temporary folder with a config in it, and the binary run there.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+
+use super::{Ended, Process, guest, json_lines};
+
+pub struct Project(tempfile::TempDir);
+
+impl Project {
+    pub fn empty() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// With `config` as its `stagehost.toml`, beside `probe.wasm` and `threshold.wasm`.
+    pub fn new(config: &str) -> Self {
+        let project = Self::empty();
+        project.write("stagehost.toml", config);
+        for name in ["probe", "threshold"] {
+            project.write(&format!("{name}.wasm"), fs::read(guest(name)).unwrap());
+        }
+        project
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// By rename, so that a running node never sees half of it.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        let (path, draft) = (self.path(name), self.path(&format!("{name}.draft")));
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&draft, content).unwrap();
+        fs::rename(draft, path).unwrap();
+    }
+
+    /// Empty if there is no such file.
+    pub fn read(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into()
+    }
+
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_stagehost"));
+        command.args(args).current_dir(self.0.path()).env_remove("STAGEHOST_LOG");
+        command
+    }
+
+    /// Runs a command with no input, to its end.
+    pub fn call(&self, args: &[&str]) -> Ended {
+        Process::spawn(self.command(args)).finish()
+    }
+
+    /// Runs the node on `input`, to its end.
+    pub fn run(&self, input: impl AsRef<[u8]>) -> Ended {
+        let mut node = self.spawn();
+        node.send(input);
+        node.finish()
+    }
+
+    /// Starts the node, and waits until it is ready.
+    pub fn start(&self) -> Process {
+        let node = self.spawn();
+        node.wait_for_log(" ready");
+        node
+    }
+
+    pub fn spawn(&self) -> Process {
+        Process::spawn(self.command(&["run", "--outcomes", "outcomes.jsonl"]))
+    }
+
+    /// Those of the latest run so far.
+    pub fn outcomes(&self) -> Vec<Value> {
+        let text = self.read("outcomes.jsonl");
+        json_lines(&text[..text.rfind('\n').unwrap_or(0)])
+    }
+
+    /// The reason of each outcome, or else `continue`.
+    pub fn reasons(&self) -> Vec<String> {
+        let reason = |outcome: &Value| outcome["reason"].as_str().unwrap_or("continue").to_owned();
+        self.outcomes().iter().map(reason).collect()
+    }
+
+    /// The node's public key.
+    pub fn key(&self) -> String {
+        self.call(&["key"]).expect(0).stdout().trim().into()
+    }
+
+    /// One number from the ledger, such as a count of rows.
+    pub fn query(&self, sql: &str) -> i64 {
+        let ledger = rusqlite::Connection::open(self.path("data/ledger.db")).unwrap();
+        ledger.query_one(sql, [], |row| row.get(0)).unwrap()
+    }
+}
