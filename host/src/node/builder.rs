@@ -14,7 +14,7 @@ use crate::pipeline::{Control, Observer, Outcome, Shared, Stage};
 /// A node that has yet to start. See [`Node`] for an example.
 #[must_use]
 pub struct NodeBuilder {
-    config: Config,
+    pub(super) config: Config,
     subscriptions: Vec<Subscription>,
     observers: Vec<Arc<dyn Observer>>,
     pub(crate) outcome_file: Option<PathBuf>,

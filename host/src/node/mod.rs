@@ -10,6 +10,8 @@ mod pending;
 mod programs;
 mod subscription;
 mod supervisor;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::{sync::Arc, thread::JoinHandle, time::Duration};

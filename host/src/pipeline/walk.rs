@@ -12,10 +12,14 @@ use smol_str::SmolStr;
 
 use super::journal::Journal;
 use super::record::{Effects, Outlet, Record, Role};
-use super::{Context, Control, Failure, Outcome, Reader, Reason, Slot, Ticket, Verdict, clip};
+use super::{
+    Context, Control, Failure, Keep, Outcome, Reader, Reason, Slot, Ticket, Verdict, clip,
+};
 use crate::message::{Clock, Message};
 
 const MAX_DROP_REASON: usize = 256;
+/// Past this, the stored rows of further children stand even if their input is refused.
+const MAX_WITHHELD: usize = 64 << 20;
 
 /// What a pipeline knows of its node.
 #[derive(Clone)]
@@ -32,6 +36,8 @@ pub(super) struct Walk {
     pub env: Env,
     pub journal: Journal,
     pub outlet: Box<dyn Outlet>,
+    /// The stored rows of the children of a tree that may yet be refused, and their weight.
+    withheld: (Vec<Keep>, usize),
 }
 
 /// A message on its way.
@@ -64,7 +70,7 @@ impl Stop {
 
 impl Walk {
     pub fn new(env: Env, reader: Box<dyn Reader>, outlet: Box<dyn Outlet>) -> Self {
-        Self { env, journal: Journal::new(reader), outlet }
+        Self { env, journal: Journal::new(reader), outlet, withheld: Default::default() }
     }
 
     /// Carries an input through `slots`, unless it has `stopped` before them.
@@ -79,12 +85,20 @@ impl Walk {
         let mut trip = Trip::new(message);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
+        if !self.withheld.0.is_empty() {
+            trip.effects.keeps.insert_many(0, std::mem::take(&mut self.withheld).0);
+        }
         self.file(trip, stop, Role::Root(ticket, writes));
     }
 
     pub fn child(&mut self, slots: &mut [Slot], message: Message) {
         let mut trip = Trip::new(message);
         let stop = self.carry(slots, &mut trip);
+        if self.journal.refusable() && self.withheld.1 < MAX_WITHHELD {
+            self.withheld.1 +=
+                trip.effects.keeps.iter().map(|keep| keep.message.weight()).sum::<usize>();
+            self.withheld.0.extend(trip.effects.keeps.drain(..));
+        }
         self.file(trip, stop, Role::Child);
     }
 

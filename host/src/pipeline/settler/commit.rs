@@ -50,6 +50,9 @@ impl Settler {
                 continue;
             };
             if self.is_refused(record.tree) {
+                if self.policy.last_resort() == OnError::Log {
+                    self.report_failure(&record.outcome);
+                }
                 self.refuse(record, failure);
                 continue;
             }

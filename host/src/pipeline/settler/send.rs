@@ -28,17 +28,18 @@ impl Settler {
         !self.env.control.is_halted()
     }
 
-    /// Fails the other records of refused trees, so that nothing more of them is done.
+    /// Fails the records that there is no point in sending: those of a tree that found the
+    /// ledger full, and all once the pipeline takes no more. After any other refusal the rest
+    /// of a tree is still sent, as it would be had it come in the batch before.
     pub(super) fn spread_refusals(&mut self, records: &mut [Record]) {
         if self.refusing.is_none() && self.trouble.is_empty() {
             return;
         }
         for record in records {
-            let of_tree = self.trouble.get(&record.tree).filter(|trouble| trouble.refused);
-            let of_tree = of_tree.and_then(|trouble| trouble.outcome.verdict.failure());
+            let of_tree = self.trouble.get(&record.tree).and_then(|t| t.outcome.verdict.failure());
+            let of_tree = of_tree.filter(|failure| failure.reason() == Reason::LedgerFull);
             if let Some(failure) = of_tree.or(self.refusing.as_ref()).cloned() {
-                let own = record.outcome.verdict.failure().filter(|_| of_tree.is_some()).cloned();
-                self.refuse(record, own.unwrap_or(failure));
+                self.refuse(record, failure);
             }
         }
     }
