@@ -210,9 +210,14 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
-        Vec::deserialize(SeqAccessDeserializer::new(list))
+        let items = Vec::<Item<T>>::deserialize(SeqAccessDeserializer::new(list))?;
+        Ok(items.into_iter().map(|item| item.0).collect())
     }
 }
+
+/// Read through a newtype, an item's `try_from` error gets the item's place, not the list's.
+#[derive(Deserialize)]
+struct Item<T>(T);
 
 impl<T: JsonSchema> JsonSchema for List<T> {
     fn inline_schema() -> bool {

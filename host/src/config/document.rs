@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 
-use super::problem::{Origin, Problem};
+use super::problem::{Origin, Problem, masked};
 use crate::settings::suggest;
 
 type Value<'s> = Spanned<DeValue<'s>>;
@@ -18,6 +18,8 @@ pub(crate) struct Document<'s> {
     problems: RefCell<Vec<Problem>>,
     /// Where the problems are.
     faults: RefCell<Vec<Range<usize>>>,
+    /// What was left out so that the rest could be read.
+    left_out: RefCell<Vec<Range<usize>>>,
     warnings: RefCell<Vec<Problem>>,
 }
 
@@ -57,7 +59,8 @@ impl<'s> Document<'s> {
             problems.push(at(span, message));
         });
         let (problems, faults) = (problems.into(), faults.into());
-        Ok(Self { file, source, root, problems, faults, warnings: RefCell::default() })
+        let (left_out, warnings) = Default::default();
+        Ok(Self { file, source, root, problems, faults, left_out, warnings })
     }
 
     pub fn root(&self) -> Spot<'_> {
@@ -76,7 +79,11 @@ impl<'s> Document<'s> {
         }
     }
 
+    /// Only the first problem of a place is noted, as later ones tend to follow from it.
     fn note(&self, span: Range<usize>, message: impl fmt::Display) {
+        if self.faults.borrow().contains(&span) {
+            return;
+        }
         self.faults.borrow_mut().push(span.clone());
         self.problems.borrow_mut().push(Problem::new(self.origin(span), message));
     }
@@ -115,9 +122,11 @@ impl<'d> Spot<'d> {
         }
     }
 
-    /// The item at an index, or else the nearest place to it.
+    /// The item at an index of the list as it was read, or else the nearest place to it.
     pub fn item(&self, at: usize) -> Self {
-        self.items().into_iter().nth(at).unwrap_or_else(|| self.clone())
+        let left_out = self.document.left_out.borrow();
+        let mut read = self.items().into_iter().filter(|item| !left_out.contains(&item.key));
+        read.nth(at).unwrap_or_else(|| self.clone())
     }
 
     pub fn keys(&self) -> Vec<&'d str> {
@@ -132,6 +141,12 @@ impl<'d> Spot<'d> {
     /// Whether no problem has been found in it so far.
     pub fn is_sound(&self) -> bool {
         !self.document.faults.borrow().iter().any(|span| holds(self.value, span))
+    }
+
+    /// The values of a table whose keys have been refused.
+    pub fn strays(&self) -> Vec<Self> {
+        let values = self.keys().into_iter().filter_map(|key| self.get(key));
+        values.filter(|value| self.document.faults.borrow().contains(&value.key)).collect()
     }
 
     pub fn as_str(&self) -> Option<&'d str> {
@@ -182,7 +197,7 @@ impl<'d> Spot<'d> {
                 Err(error) => error,
             };
             let span = error.span().unwrap_or(value.span());
-            if !thinned.contains(&span) && !self.document.faults.borrow().contains(&span) {
+            if !thinned.contains(&span) {
                 let at_top = self.entries_at(&span);
                 self.document.note(
                     span.clone(),
@@ -190,6 +205,7 @@ impl<'d> Spot<'d> {
                 );
             }
             thinned.push(take_out(&mut value, &span)?);
+            self.document.left_out.borrow_mut().push(span);
         }
     }
 
@@ -255,7 +271,7 @@ fn in_our_words(message: &str, more_keys: &[&str]) -> String {
         return format!("unknown key `{first}`{hint}");
     }
     if message.starts_with("unknown variant") {
-        return format!("unknown value `{first}`{}", suggest(first, quoted));
+        return format!("unknown value `{}`{}", masked(first), suggest(first, quoted));
     }
     if message.starts_with("missing field") {
         return format!("the key `{first}` is missing");
@@ -265,7 +281,7 @@ fn in_our_words(message: &str, more_keys: &[&str]) -> String {
     let found = match found {
         "map" => "a table",
         "sequence" => "a list",
-        other => other,
+        other => &masked(other),
     };
     let expected = match expected {
         "a map" => "a table",

@@ -164,10 +164,8 @@ fn read<'d>(pipeline: &mut PipelinePlan, spot: &Spot<'d>) -> Option<Pending<'d>>
             key.1.key_error(format_args!("`{}` applies only to a stage with `wasm`", key.0));
         }
     }
-    let mut entry = match (&settings.wasm, &settings.builtin) {
-        (Some(path), None) => {
-            Entry::new(What::Wasm(settings.wasm(path)), spot.near("wasm").origin())
-        }
+    let mut entry = match (settings.wasm(), &settings.builtin) {
+        (Some(wasm), None) => Entry::new(What::Wasm(wasm), spot.near("wasm").origin()),
         (None, Some(builtin)) => {
             Entry::new(What::Builtin(read_builtin(builtin, spot)?), spot.near("builtin").origin())
         }
@@ -202,10 +200,10 @@ fn read<'d>(pipeline: &mut PipelinePlan, spot: &Spot<'d>) -> Option<Pending<'d>>
 }
 
 impl EntrySettings {
-    fn wasm(&self, path: &std::path::Path) -> WasmSettings {
+    pub fn wasm(&self) -> Option<WasmSettings> {
         let default = Limits::default();
-        WasmSettings {
-            path: path.into(),
+        Some(WasmSettings {
+            path: self.wasm.clone()?,
             config: self.config.clone(),
             tick: self.tick.map(|tick| tick.0),
             limits: Limits {
@@ -213,7 +211,7 @@ impl EntrySettings {
                 memory: self.memory.unwrap_or(default.memory),
                 deadline: self.deadline.unwrap_or(default.deadline),
             },
-        }
+        })
     }
 }
 

@@ -8,6 +8,7 @@ mod plan;
 mod problem;
 mod rules;
 mod text;
+mod trials;
 mod wiring;
 
 use std::path::{Path, PathBuf};
@@ -75,14 +76,13 @@ impl Config {
     fn read(file: &str, text: &str, folder: &Path) -> Result<Self, ConfigError> {
         let document = Document::parse(file, text).map_err(ConfigError::new)?;
         let plan = read_plan(&document.root(), folder);
+        let untried = trials::of(&document.root());
         let (problems, warnings) = document.findings();
         if problems.is_empty() {
             return Ok(Self { plan, warnings });
         }
-        let entries = plan.pipelines.iter().flat_map(|pipeline| pipeline.stages.iter());
-        let untried = entries.filter_map(|(_, entry)| Some((entry.origin.clone(), entry.wasm()?)));
         let mut error = ConfigError::new(problems);
-        error.untried = untried.collect();
+        error.untried = untried;
         Err(error)
     }
 }

@@ -47,7 +47,9 @@ pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
     let apart: Vec<_> =
         Builtin::NAMES.iter().map(|name| Builtin::key(name)).chain(["stages"]).collect();
     let settings: PipelineSettings = spot.read_but(&apart)?;
-    if spot.get("base").is_some_and(|base| !base.is_sound()) {
+    let names_a_base = |stray: &Spot<'_>| matches!(stray.as_str(), Some("emit" | "receive"));
+    let misspelt = || spot.strays().iter().any(names_a_base);
+    if spot.get("base").map_or_else(misspelt, |base| !base.is_sound()) {
         // With no base to go by, every stage's place would be reported as wrong.
         return None;
     }
@@ -62,12 +64,22 @@ pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
     let entries = spot.get("stages").map(|stages| stages.items()).unwrap_or_default();
     entries::place_all(&mut pipeline, &entries);
     let removals = spot.get("remove").map(|list| list.items()).unwrap_or_default();
-    for name in &settings.remove.0 {
+    // An entry that could not be placed has its error, and is not reported as missing too.
+    let lost: Vec<_> = entries
+        .iter()
+        .filter_map(|entry| entry.get("name")?.as_str())
+        .filter(|name| pipeline.stages.get(name).is_err())
+        .filter(|_| spot.get("stages").is_some_and(|stages| !stages.is_sound()))
+        .collect();
+    for name in settings.remove.0.iter().filter(|name| !lost.contains(&name.as_str())) {
         if let Err(why) = pipeline.remove(name) {
             removals.iter().find(|item| item.as_str() == Some(name)).unwrap_or(spot).error(why);
         }
     }
     for (early, late, why) in pipeline.unsafe_order() {
+        if early == late && lost.contains(&"id") {
+            continue;
+        }
         let entry = |name| entries.iter().find(|entry| entry.near("name").as_str() == Some(name));
         let entry = entry(early).or(entry(late)).unwrap_or(spot);
         ["before", "after", "replace"]
@@ -121,7 +133,9 @@ fn intake(name: &str, settings: &PipelineSettings, spot: &Spot<'_>) -> Intake {
     }
     let [version, min_version] =
         [settings.version, settings.min_version].map(|v| v.map_or(1, |v| v.0 as u32));
-    if receives && min_version > version {
+    let both_read =
+        ["version", "min-version"].iter().flat_map(|key| spot.get(key)).all(|v| v.is_sound());
+    if receives && both_read && min_version > version {
         spot.get("min-version").unwrap_or(spot.near("version")).error(format_args!(
             "`min-version` is {min_version} and `version` is {version}, so nothing would be taken"
         ));

@@ -47,18 +47,24 @@ impl Origin {
 }
 
 /// The line with stars for what may be a secret, even under a misspelt key.
-fn masked(line: &str) -> String {
-    const TELLING: [&str; 6] = ["pass", "pasw", "tok", "secret", "authorization", "api-key"];
+pub(super) fn masked(line: &str) -> String {
+    const TELLING: [&str; 9] =
+        ["pass", "pasw", "pwd", "tok", "secret", "authorization", "api-key", "api_key", "apikey"];
     let lower = line.to_ascii_lowercase();
-    let after_key = TELLING.iter().filter_map(|word| {
-        let key = lower.find(word)?;
-        let value = key + lower[key..].find('=')? + 1;
-        (!lower[key..value].trim_end_matches(['=', ' ', '"']).contains([' ', ',', '"']))
-            .then_some(value..line.len())
+    let keys = TELLING.iter().flat_map(|word| lower.match_indices(word));
+    let values = keys.filter_map(|(key, _)| {
+        let after =
+            lower[key..].trim_start_matches(|c: char| c.is_alphanumeric() || "_-.".contains(c));
+        let value = after.trim_start_matches([' ', '\t', '"', '\'']).strip_prefix(['=', ':'])?;
+        Some(line.len() - value.len())
     });
-    let login =
-        line.find("://").and_then(|scheme| Some(scheme + 3..scheme + line[scheme..].rfind('@')?));
-    let hidden: Vec<_> = after_key.chain(login).collect();
+    let after_key = values.min().map(|value| value..line.len());
+    let login = line.rfind('@').and_then(|end| {
+        let without_scheme = || line[..end].rfind(['"', '\'', ' ']).map_or(0, |at| at + 1);
+        let start = line[..end].find("://").map_or_else(without_scheme, |scheme| scheme + 3);
+        (line[..end].contains("://") || line[start..end].contains(':')).then_some(start..end)
+    });
+    let hidden: Vec<_> = after_key.into_iter().chain(login).collect();
     let mask = |(at, c): (usize, char)| {
         let secret = hidden.iter().any(|range| range.contains(&at)) && !" \"'{},".contains(c);
         if secret { '*' } else { c }

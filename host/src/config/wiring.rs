@@ -1,7 +1,7 @@
 //! Checks how pipelines connect: to brokers, to files and to each other.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::document::Spot;
 use super::plan::{PipelinePlan, Plan, What};
@@ -68,6 +68,8 @@ fn name_broker(broker: &mut Option<String>, known: &[&str], spot: &Spot<'_>) {
         (_, []) => {
             spot.error("there is no broker; add `[brokers.NAME]` with `url = \"mqtt://HOST:1883\"`")
         }
+        // Its `broker` may be the key at fault.
+        (None, _) if !spot.is_sound() => {}
         (None, _) => {
             spot.error(format_args!("say which `broker` this is on: `{}`", known.join("` or `")))
         }
@@ -86,7 +88,7 @@ fn check_targets(pipeline: &PipelinePlan, folder: &Path, spot: &Spot<'_>) {
         let spot = settings_of(spot, stage).item(*count);
         *count += 1;
         let key = target.key(stage);
-        if !keys.insert(key.clone()) {
+        if !keys.insert(key.clone()) && spot.is_sound() {
             spot.error(format_args!(
                 "the pipeline already has the destination `{key}`; give this one its own `name`"
             ));
@@ -104,7 +106,7 @@ fn check_targets(pipeline: &PipelinePlan, folder: &Path, spot: &Spot<'_>) {
 
 /// Whether everything that is sent to `address` comes back through `source`.
 fn feeds(address: &Address, source: &Source, folder: &Path) -> bool {
-    let whole = |path: &Path| -> PathBuf { folder.join(path).components().collect() };
+    let whole = |path: &Path| std::path::absolute(folder.join(path)).unwrap_or(path.into());
     match (address, source) {
         (Address::File(written), Source::File(read)) => {
             written.fixed().is_some_and(|written| whole(written.as_ref()) == whole(read))

@@ -25,6 +25,12 @@ pub(crate) fn read_lines(
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             read => read?,
         };
+        if count == 0 && lines.first && lines.open.trim_ascii_end().contains(&b'\r') {
+            tracing::warn!(
+                "this input has carriage returns and no line feed, so it is one message; \
+                 if they end its lines, convert it with `tr '\\r' '\\n'`"
+            );
+        }
         // The end of the input ends its last line.
         lines.split(if count == 0 { b"\n" } else { &chunk[..count] }, &mut items);
         if inbox.push(items.drain(..)).is_err() || count == 0 {

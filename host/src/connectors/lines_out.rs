@@ -45,18 +45,18 @@ impl Sink for Stdout {
     fn send(&mut self, batch: Vec<Delivery>, reply: Reply) {
         self.lines.clear();
         batch.iter().for_each(|copy| self.format.write_line(&copy.message, &mut self.lines));
-        let answer = self.write().map_or_else(
-            |error| {
-                if error.kind() == ErrorKind::BrokenPipe {
-                    self.control.halt(Halt::OutputClosed);
-                }
-                Sent::Failed(Failure::new(
-                    Reason::Unreachable,
-                    format_args!("cannot write to stdout: {error}"),
-                ))
-            },
-            |()| Sent::Confirmed,
-        );
+        let answer = match self.write() {
+            Ok(()) => Sent::Confirmed,
+            // As after `| head`. Nobody will read again, so nothing is kept for later.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+                self.control.halt(Halt::OutputClosed);
+                Sent::Refused(Failure::halted())
+            }
+            Err(error) => Sent::Failed(Failure::new(
+                Reason::Unreachable,
+                format_args!("cannot write to stdout: {error}"),
+            )),
+        };
         reply.send(vec![answer; batch.len()]);
     }
 }
@@ -79,7 +79,13 @@ impl Append {
         };
         // A path that one message made impossible must not hold up the others for ever.
         let own_fault = self.path.fixed().is_none()
-            && matches!(error.kind(), ErrorKind::InvalidFilename | ErrorKind::IsADirectory);
+            && matches!(
+                error.kind(),
+                ErrorKind::InvalidFilename
+                    | ErrorKind::IsADirectory
+                    | ErrorKind::NotADirectory
+                    | ErrorKind::AlreadyExists
+            );
         let reason = if own_fault { Reason::Rejected } else { Reason::Unreachable };
         Sent::Failed(Failure::new(reason, format_args!("cannot append to {path}: {error}")))
     }
