@@ -3,4 +3,6 @@
 
 mod support;
 
+mod commands;
 mod library;
+mod stages;
