@@ -5,4 +5,5 @@ mod support;
 
 mod commands;
 mod library;
+mod mqtt;
 mod stages;

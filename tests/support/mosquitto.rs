@@ -1,7 +1,5 @@
 //! A real Mosquitto on a free loopback port, and its command-line clients.
 
-#![allow(dead_code, reason = "each test binary that includes this uses a part of it")]
-
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{BufRead, BufReader, Write};
@@ -67,7 +65,7 @@ impl Mosquitto {
     }
 
     pub fn url(&self) -> String {
-        format!("mqtt://127.0.0.1:{}", self.port)
+        format!("mqtt://127.0.0.1:{}", self.port())
     }
 
     /// Stops it cleanly, which is when a persistent one saves.

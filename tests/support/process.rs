@@ -55,6 +55,10 @@ impl Process {
         let _ = self.child.stdin.as_mut().unwrap().write_all(input.as_ref());
     }
 
+    pub fn close_input(&mut self) {
+        self.child.stdin = None;
+    }
+
     pub fn stdout(&self) -> String {
         self.stdout.text()
     }
@@ -97,7 +101,7 @@ impl Process {
     /// Ends its input, and waits for its end.
     #[track_caller]
     pub fn finish(mut self) -> Ended {
-        self.child.stdin = None;
+        self.close_input();
         self.wait()
     }
 
