@@ -70,12 +70,15 @@ impl Mosquitto {
 
     /// Stops it cleanly, which is when a persistent one saves.
     pub fn stop(&mut self) {
-        if self.process.is_some() {
-            self.signal("TERM");
-        }
-        if let Some(mut process) = self.process.take() {
-            process.wait().unwrap();
-        }
+        // It misses a signal that comes just after it has logged that it runs.
+        let stopped = eventually(|| {
+            self.process.take_if(|process| process.try_wait().unwrap().is_some());
+            if self.process.is_some() {
+                self.signal("TERM");
+            }
+            self.process.is_none()
+        });
+        assert!(stopped, "mosquitto did not stop:\n{}", self.log());
     }
 
     /// Stops it if it runs, and starts it on the same port.
