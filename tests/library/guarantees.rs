@@ -200,3 +200,42 @@ fn pipelines_that_share_state_lose_no_update_even_when_one_feeds_the_other() {
     counts.sort_unstable();
     assert!(counts.into_iter().eq(1..=9000));
 }
+
+#[test]
+fn copies_between_pipelines_that_share_state_cannot_fill_the_ledger_and_wedge_it() {
+    let stage = "stages = [{ name = 's', wasm = 'probe.wasm', state = 'one', config.process = [['count', 'n']] }]";
+    let project = Project::new(&format!(
+        "node = {{ name = 'edge', max-ledger = '256KiB' }}\n\
+        [pipelines.a]\nfrom = 'stdin'\nto = {{ pipeline = 'b' }}\n{stage}\n[pipelines.b]\nto = 'stdout'\n{stage}"
+    ));
+    let input = format!("{}\n", "x".repeat(200)).repeat(5000);
+    assert!(project.run(&input).expect(0).stdout() == input);
+}
+
+#[test]
+fn a_caller_is_refused_while_inputs_are_paused_and_served_once_there_is_room() {
+    let project = Project::empty();
+    project.write("out/in-the-way", "");
+    project.write("in", format!("{}\n", "x".repeat(5000)).repeat(200));
+    let config = "node.max-ledger = '256KiB'\npipelines.p = { from.file = 'in', to.file = 'out' }\n\
+        pipelines.feeder.to.pipeline = 'p'";
+    let node = builder(&project, config).start().unwrap();
+    let answer = |pipeline| emit(&node, pipeline, "call").verdict().reason().map(String::from);
+    wait_until("the ledger is full", || answer("p").as_deref() == Some("ledger_full"));
+    std::fs::remove_dir_all(project.path("out")).unwrap();
+    wait_until("all is out", || project.read("out").lines().filter(|line| *line != "call").count() == 200);
+    wait_until("a caller is served", || answer("feeder").is_none() && answer("p").is_none());
+}
+
+#[test]
+fn what_waits_for_a_removed_destination_ends_as_counted_dead_letters() {
+    let project = Project::new("node.name = 'edge'\npipelines.p = { from = 'stdin', to.file = 'out' }");
+    project.write("out/in-the-way", "");
+    let mut node = project.start();
+    node.send("1\n2\n3\n");
+    wait_until("they wait", || project.query("SELECT count(*) FROM outbox") == 3);
+    node.stop().expect(0);
+    project.write("stagehost.toml", "node.name = 'edge'\npipelines.p = { from = 'stdin', to = 'stdout' }");
+    project.run("").expect(3).logged("now dead letters");
+    assert_eq!(project.reasons(), ["unreachable"; 3]);
+}

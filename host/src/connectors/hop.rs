@@ -13,44 +13,50 @@ pub(crate) struct Hop(pub Arc<Inbox>);
 impl Sink for Hop {
     /// It never waits for room: a sender has one batch out at a time, which bounds the queue.
     fn send(&mut self, batch: Vec<Delivery>, reply: Reply) {
-        let count = batch.len();
-        let answers = Answers { count, so_far: Vec::with_capacity(count), reply: Some(reply) };
-        let ack: Arc<dyn Acknowledge> = Arc::new(Mutex::new(answers));
-        let _ = self.0.push(batch.into_iter().map(|Delivery { message, refusable }| Item {
-            message: message.for_hop(),
-            form: Form::Copy,
-            ticket: Ticket { ack: Some(ack.clone()), tag: 0, refusable },
-        }));
+        let answers =
+            Answers { open: batch.len(), all: vec![None; batch.len()], reply: Some(reply) };
+        let answers = Arc::new(Mutex::new(answers));
+        let paused = self.0.is_paused();
+        let items =
+            (0..).zip(batch).filter_map(|(tag, Delivery { message, refusable, prepaid })| {
+                if paused && refusable {
+                    answers.lock().note(tag, Sent::Refused(Failure::paused()));
+                    return None;
+                }
+                let ticket = Ticket { ack: Some(answers.clone()), tag, refusable, prepaid };
+                Some(Item { message: message.for_hop(), form: Form::Copy, ticket })
+            });
+        let _ = self.0.push(items.collect::<Vec<_>>());
     }
 }
 
 struct Answers {
-    count: usize,
-    so_far: Vec<Sent>,
+    open: usize,
+    all: Vec<Option<Sent>>,
     reply: Option<Reply>,
 }
 
 impl Answers {
+    fn note(&mut self, tag: u64, answer: Sent) {
+        self.all[tag as usize] = Some(answer);
+        self.open -= 1;
+        if self.open == 0 {
+            self.finish();
+        }
+    }
+
     fn finish(&mut self) {
         if let Some(reply) = self.reply.take() {
-            self.so_far.resize_with(self.count, || Sent::Refused(Failure::halted()));
-            reply.send(std::mem::take(&mut self.so_far));
+            let untaken = || Sent::Refused(Failure::halted());
+            reply.send(self.all.drain(..).map(|answer| answer.unwrap_or_else(untaken)).collect());
         }
     }
 }
 
 impl Acknowledge for Mutex<Answers> {
-    fn settled(&self, _: u64, outcome: &Outcome, taken: bool) {
-        let mut answers = self.lock();
-        answers.so_far.push(match taken {
-            true => Sent::Confirmed,
-            false => {
-                Sent::Refused(outcome.verdict().failure().cloned().unwrap_or_else(Failure::halted))
-            }
-        });
-        if answers.so_far.len() == answers.count {
-            answers.finish();
-        }
+    fn settled(&self, tag: u64, outcome: &Outcome, taken: bool) {
+        let failure = || outcome.verdict().failure().cloned().unwrap_or_else(Failure::halted);
+        self.lock().note(tag, if taken { Sent::Confirmed } else { Sent::Refused(failure()) });
     }
 }
 

@@ -8,8 +8,15 @@ use crate::message::Stored;
 use crate::pipeline::{DeadLetter, Failure, StorageResult};
 
 impl Ledger {
-    pub fn dead_letter_count(&self) -> StorageResult<u64> {
-        Ok(self.read(|db| integer(db, "SELECT count(*) FROM dead_letters", []))?.cast_unsigned())
+    /// The number of the newest dead letter, or 0.
+    pub fn last_dead_letter(&self) -> StorageResult<i64> {
+        self.read(|db| integer(db, "SELECT coalesce(max(number), 0) FROM dead_letters", []))
+    }
+
+    /// How many of those after `number` are still there.
+    pub fn dead_letters_after(&self, number: i64) -> StorageResult<u64> {
+        let sql = "SELECT count(*) FROM dead_letters WHERE number > ?1";
+        Ok(self.read(|db| integer(db, sql, [number]))?.cast_unsigned())
     }
 }
 

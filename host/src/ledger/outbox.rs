@@ -6,7 +6,7 @@ use smol_str::SmolStr;
 use super::writer::{BATCH_BYTES, BATCH_ROWS, execute, integer};
 use super::{Ledger, column_time, dead_letters};
 use crate::message::Stored;
-use crate::pipeline::{Failure, Finished, Reason, StorageResult, Waiting};
+use crate::pipeline::{Failure, Finished, Outcome, Reason, StorageResult, Waiting};
 
 /// A row as it is read. Its message is decoded once the connection is free again.
 struct Encoded {
@@ -41,31 +41,44 @@ impl Ledger {
     pub fn remove_destinations_except(
         &self,
         live: &[(String, String)],
+        ended: &mut dyn FnMut(&Outcome),
     ) -> StorageResult<Vec<(String, String, u64)>> {
         let mut moved = Vec::new();
         for place in self.read(destinations)? {
             if !live.contains(&place) {
-                let count = self.abandon(&place.0, &place.1)?;
+                let count = self.abandon(&place.0, &place.1, ended)?;
                 moved.push((place.0, place.1, count));
             }
         }
         Ok(moved)
     }
 
-    fn abandon(&self, pipeline: &str, destination: &str) -> StorageResult<u64> {
+    fn abandon(
+        &self,
+        pipeline: &str,
+        destination: &str,
+        ended: &mut dyn FnMut(&Outcome),
+    ) -> StorageResult<u64> {
         let detail = format_args!("the destination `{destination}` was removed from the config");
         let failure = Failure::new(Reason::Unreachable, detail);
         let mut count = 0;
         loop {
-            let batch = self.write(|db| {
-                let rows = first_rows(db, pipeline, destination, BATCH_ROWS, BATCH_BYTES, |_| ())?;
-                rows.iter().try_for_each(|&(row, ())| self.bury(db, row, &failure))?;
-                Ok(rows.len() as u64)
-            })?;
-            if batch == 0 {
+            let rows = self.oldest_waiting(pipeline, destination, BATCH_ROWS, BATCH_BYTES)?;
+            if rows.is_empty() {
                 return Ok(count);
             }
-            count += batch;
+            count += rows.len() as u64;
+            let decides: Vec<_> = self
+                .write(|db| rows.iter().map(|copy| self.bury(db, copy.row, &failure)).collect())?;
+            for (copy, _) in rows.into_iter().zip(decides).filter(|(_, decides)| *decides) {
+                ended(&Outcome::failed(
+                    pipeline.into(),
+                    copy.stage,
+                    copy.message,
+                    failure.clone(),
+                    true,
+                ));
+            }
         }
     }
 
@@ -94,7 +107,9 @@ impl Ledger {
             if damaged.is_empty() {
                 return Ok(waiting);
             }
-            self.write(|db| damaged.iter().try_for_each(|(row, why)| self.bury(db, *row, why)))?;
+            self.write(|db| {
+                damaged.iter().try_for_each(|(row, why)| self.bury(db, *row, why).map(drop))
+            })?;
             tracing::warn!(
                 pipeline,
                 destination,
@@ -107,9 +122,9 @@ impl Ledger {
         }
     }
 
-    fn bury(&self, db: &Connection, row: i64, failure: &Failure) -> Result<()> {
+    fn bury(&self, db: &Connection, row: i64, failure: &Failure) -> Result<bool> {
         dead_letters::copy_from_outbox(db, row, column_time(self.clock.now()), failure)?;
-        finish(db, &Finished { row, failed: true }).map(drop)
+        finish(db, &Finished { row, failed: true })
     }
 }
 

@@ -221,8 +221,13 @@ impl Message {
         self.id() == self.content_id()
     }
 
+    /// Whether the two are clones, and so take the memory of one.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub(crate) fn has_signed_fields_of(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0) || self.leaf() == other.leaf()
+        self.is(other) || self.leaf() == other.leaf()
     }
 
     /// Roughly the memory that it holds, for the bounds on queues and calls.

@@ -1,6 +1,7 @@
 //! The way into a pipeline for a caller who waits for the outcome.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -8,56 +9,65 @@ use tokio::sync::oneshot;
 use super::Error;
 use crate::config::Base;
 use crate::message::Message;
-use crate::observe::Tally;
 use crate::pipeline::{
-    Acknowledge, Env, Failure, Form, INPUT, Item, Observer, Outcome, Reason, Running, Ticket,
+    Acknowledge, Env, Failure, Form, INPUT, Item, Observer, Outcome, Running, Ticket,
 };
 
 pub(super) struct Door {
     pub base: Base,
     pub env: Env,
     pub running: Running,
-    pub tally: Arc<Tally>,
     pub observers: Vec<Arc<dyn Observer>>,
 }
 
+struct Caller {
+    answer: Mutex<Option<oneshot::Sender<Outcome>>>,
+    withdrawn: AtomicBool,
+}
+
 impl Door {
+    /// Behind paused inputs a caller would wait as long as they do, so it is refused instead.
     pub async fn submit(&self, message: Message, form: Form) -> Result<Outcome, Error> {
-        if self.running.is_paused() {
-            return Ok(self.refuse(message));
+        let inbox = &self.running.inbox;
+        tokio::select! {
+            biased;
+            () = inbox.paused() => {
+                let outcome = self.refusal(message);
+                self.observers.iter().for_each(|observer| observer.ended(&[&outcome]));
+                return Ok(outcome);
+            }
+            () = inbox.room() => {}
         }
-        self.running.inbox.room().await;
-        let (caller, answer) = oneshot::channel();
-        let ack: Arc<dyn Acknowledge> = Arc::new(Mutex::new(Some(caller)));
-        let ticket = Ticket { ack: Some(ack), tag: 0, refusable: true };
-        self.running.inbox.push([Item { message, form, ticket }]).map_err(|_| Error::Stopped)?;
-        answer.await.map_err(|_| Error::Stopped)
+        let (answer, answered) = oneshot::channel();
+        let caller = Arc::new(Caller { answer: Some(answer).into(), withdrawn: false.into() });
+        // Weak, so that a ticket that is dropped unanswered ends the wait.
+        let (waiting, sent) = (Arc::downgrade(&caller), message.clone());
+        let ticket = Ticket { ack: Some(caller), refusable: true, ..Ticket::default() };
+        inbox.push([Item { message, form, ticket }]).map_err(|_| Error::Stopped)?;
+        tokio::select! {
+            biased;
+            outcome = answered => outcome.map_err(|_| Error::Stopped),
+            () = inbox.paused() => {
+                waiting.upgrade().inspect(|caller| caller.withdrawn.store(true, Relaxed));
+                Ok(self.refusal(sent))
+            }
+        }
     }
 
-    /// Behind inputs that are paused, it would wait for as long as they do.
-    fn refuse(&self, mut message: Message) -> Outcome {
+    fn refusal(&self, mut message: Message) -> Outcome {
         message.arrive(&self.env.node, self.env.clock.stamp());
-        let outcome = Outcome {
-            pipeline: self.env.pipeline.clone(),
-            stage: INPUT.into(),
-            verdict: Failure::new(
-                Reason::LedgerFull,
-                "the pipeline is paused until the ledger has room",
-            )
-            .into(),
-            message,
-            warnings: Vec::new(),
-            kept: false,
-        };
-        self.observers.iter().for_each(|observer| observer.ended(&[&outcome]));
-        outcome
+        Outcome::failed(self.env.pipeline.clone(), INPUT.into(), message, Failure::paused(), false)
     }
 }
 
-impl Acknowledge for Mutex<Option<oneshot::Sender<Outcome>>> {
+impl Acknowledge for Caller {
     fn settled(&self, _: u64, outcome: &Outcome, _: bool) {
-        if let Some(caller) = self.lock().take() {
-            let _ = caller.send(outcome.clone());
+        if let Some(answer) = self.answer.lock().take() {
+            let _ = answer.send(outcome.clone());
         }
+    }
+
+    fn is_withdrawn(&self) -> bool {
+        self.withdrawn.load(Relaxed)
     }
 }

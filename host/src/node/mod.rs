@@ -29,7 +29,7 @@ use supervisor::Event;
 
 use crate::config::{Base, Config};
 use crate::message::{Message, PublicKey};
-use crate::observe::{Counts, Sheet};
+use crate::observe::{Counts, Sheet, Tally};
 use crate::pipeline::{Control, Form, Outcome};
 
 /// A running node. It has its own threads, and needs no async runtime. Dropping it drains it.
@@ -63,6 +63,8 @@ struct Shared {
     key: PublicKey,
     control: Arc<Control>,
     doors: RwLock<BTreeMap<String, Arc<Door>>>,
+    /// They outlast their pipelines.
+    tallies: RwLock<BTreeMap<String, Arc<Tally>>>,
     phase: watch::Sender<Phase>,
     events: mpsc::UnboundedSender<Event>,
 }
@@ -77,7 +79,7 @@ enum Phase {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Summary {
-    /// The outcomes in all its pipelines.
+    /// The outcomes in all its pipelines, and the dead letters that it has left.
     pub counts: Counts,
     /// The time for draining ran out. What was left is in the ledger, or unacknowledged.
     pub timed_out: bool,
@@ -135,11 +137,7 @@ impl Node {
 
     /// The outcomes so far, by pipeline.
     pub(crate) fn sheets(&self) -> BTreeMap<String, Sheet> {
-        self.shared
-            .doors
-            .read()
-            .iter()
-            .map(|(name, door)| (name.clone(), door.tally.sheet()))
+        self.shared.tallies.read().iter().map(|(name, tally)| (name.clone(), tally.sheet()))
             .collect()
     }
 
@@ -195,6 +193,10 @@ impl Drop for Node {
 
 impl Shared {
     fn counts(&self) -> Counts {
-        self.doors.read().values().map(|door| door.tally.sheet().counts).sum()
+        self.tallies.read().values().map(|tally| tally.sheet().counts).sum()
+    }
+
+    fn tally(&self, pipeline: &str) -> Arc<Tally> {
+        self.tallies.write().entry(pipeline.into()).or_default().clone()
     }
 }

@@ -14,8 +14,7 @@ use super::door::Door;
 use super::{Error, Node, Phase, Shared, Summary};
 use crate::config::Plan;
 use crate::connectors::Source;
-use crate::observe::Tally;
-use crate::pipeline::{Exits, Halt, Observer, Running};
+use crate::pipeline::{Exits, Halt, Observer, Outcome, Running};
 
 const TIDY_EVERY: Duration = Duration::from_secs(5);
 /// How long a halted node waits for its threads. One may be stuck writing to a full pipe.
@@ -50,6 +49,8 @@ struct Supervisor {
     released: bool,
     /// The sessions whose subscriptions are not yet granted.
     opening: usize,
+    /// The newest dead letter of earlier runs.
+    last_dead_letter: i64,
     tasks: tokio::task::JoinSet<()>,
 }
 
@@ -65,10 +66,12 @@ pub(super) fn start(
         key: workshop.key.public(),
         control: workshop.control.clone(),
         doors: Default::default(),
+        tallies: Default::default(),
         phase: watch::Sender::new(Phase::Starting),
         events,
     });
     let mut supervisor = Supervisor {
+        last_dead_letter: workshop.ledger.last_dead_letter().map_err(Error::failed)?,
         plan,
         workshop,
         shared: shared.clone(),
@@ -121,8 +124,8 @@ impl Supervisor {
                 routes.iter().map(|route| connector.destination(route, course.turn.is_some()));
             let exits =
                 Exits { destinations: destinations.collect(), policy: pipeline.policy.clone() };
-            let tally = Arc::<Tally>::default();
-            let observers = [&[tally.clone() as _], self.observers.as_slice()].concat();
+            let tally = self.shared.tally(&pipeline.name);
+            let observers = [&[tally as _], self.observers.as_slice()].concat();
             let fed = !pipeline.from.is_empty()
                 || plan
                     .pipelines
@@ -140,7 +143,7 @@ impl Supervisor {
             )
             .map_err(Error::failed)?;
             let door =
-                Door { base: pipeline.base, env, running: running.clone(), tally, observers };
+                Door { base: pipeline.base, env, running: running.clone(), observers };
             self.shared.doors.write().insert(pipeline.name.clone(), door.into());
             let (name, events, watched) =
                 (pipeline.name.clone(), self.shared.events.clone(), running.clone());
@@ -199,7 +202,11 @@ impl Supervisor {
         let live = assemblies.iter().flat_map(|assembly| {
             assembly.routes.iter().map(|route| (assembly.env.pipeline.to_string(), route.key()))
         });
-        let buried = self.workshop.ledger.remove_destinations_except(&live.collect::<Vec<_>>());
+        let mut ended = |outcome: &Outcome| {
+            self.shared.tally(outcome.pipeline()).ended(&[outcome]);
+            self.observers.iter().for_each(|observer| observer.ended(&[outcome]));
+        };
+        let buried = self.workshop.ledger.remove_destinations_except(&live.collect::<Vec<_>>(), &mut ended);
         for (pipeline, destination, count) in buried.map_err(Error::failed)? {
             tracing::warn!(%pipeline, %destination, "no longer in the config: its {count} waiting messages are now dead letters");
         }
@@ -296,10 +303,13 @@ impl Supervisor {
             self.tasks.spawn(session.input.close());
         }
         self.tasks.join_all().await;
+        let mut counts = self.shared.counts();
+        let left = self.workshop.ledger.dead_letters_after(self.last_dead_letter);
+        counts.dead_letters = left.unwrap_or(counts.dead_letters);
         match self.workshop.control.cause() {
             Some(Halt::Fault(why)) => Err(Error::Failed(why)),
             halt => Ok(Summary {
-                counts: self.shared.counts(),
+                counts,
                 timed_out: halt == Some(Halt::Cancelled),
             }),
         }

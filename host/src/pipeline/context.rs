@@ -235,10 +235,14 @@ impl Context<'_> {
     }
 
     pub(crate) fn write(&mut self, write: Write) {
+        if self.trip.effects.writer.is_empty() {
+            self.trip.effects.writer = self.seat.name.clone();
+        }
         self.walk.journal.write(write);
     }
 
     pub(crate) fn keep(&mut self, priority: u8, once: Option<Space>) {
+        self.trip.effects.writer = self.seat.name.clone();
         self.trip.effects.keeps.push(Keep { message: self.trip.message.clone(), priority, once });
     }
 

@@ -1,5 +1,6 @@
 //! The bounded queue in front of a pipeline.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use bytes::Bytes;
@@ -21,6 +22,12 @@ pub(crate) trait Acknowledge: Send + Sync {
     /// If `taken`, the message is safe and may be acknowledged. If not, it left no trace and
     /// its sender must keep it. A ticket that is dropped without this call was not taken.
     fn settled(&self, tag: u64, outcome: &Outcome, taken: bool);
+
+    /// Whether the caller of a refusable ticket has been turned away meanwhile, because the
+    /// ledger was full. Its message is then not taken.
+    fn is_withdrawn(&self) -> bool {
+        false
+    }
 }
 
 /// The default is for an input that has nobody to tell.
@@ -31,6 +38,9 @@ pub(crate) struct Ticket {
     /// A caller waits for the answer, so this message alone can be refused.
     /// Other inputs can only be paused.
     pub refusable: bool,
+    /// It comes out of the outbox, where it takes room until it is done. To make it wait for
+    /// room would be to wait for itself.
+    pub prepaid: bool,
 }
 
 pub(crate) struct Item {
@@ -69,6 +79,9 @@ pub(crate) struct Inbox {
     filled: Condvar,
     room_for_threads: Condvar,
     room_for_tasks: Notify,
+    /// Set while the pipeline is paused for want of room in the ledger.
+    paused: AtomicBool,
+    on_pause: Notify,
 }
 
 #[derive(Default)]
@@ -120,6 +133,31 @@ impl Inbox {
                 return;
             }
             freed.await;
+        }
+    }
+
+    /// Answers whether that is a change.
+    pub(super) fn set_paused(&self, paused: bool) -> bool {
+        let changed = self.is_paused() != paused;
+        if changed {
+            self.paused.store(paused, SeqCst);
+            self.on_pause.notify_waiters();
+        }
+        changed
+    }
+
+    /// While it is, a waiting caller is refused at once.
+    pub fn is_paused(&self) -> bool {
+        self.paused.load(SeqCst)
+    }
+
+    pub async fn paused(&self) {
+        loop {
+            let changed = self.on_pause.notified();
+            if self.is_paused() {
+                return;
+            }
+            changed.await;
         }
     }
 

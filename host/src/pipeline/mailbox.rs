@@ -32,6 +32,7 @@ struct State {
     woken: bool,
     ended: bool,
     abandoned: bool,
+    owing: bool,
 }
 
 impl State {
@@ -84,6 +85,12 @@ impl Mailbox {
         self.for_runner.notify_all();
     }
 
+    /// Whether copies of an `outbox_first` destination are in the outbox.
+    pub fn set_owing(&self, owing: bool) {
+        self.state.lock().owing = owing;
+        self.for_runner.notify_all();
+    }
+
     /// The settler has gone. Whatever is put from now on is dropped, unacknowledged.
     pub fn abandon(&self) {
         let mut state = self.state.lock();
@@ -132,6 +139,11 @@ impl Outlet for Post {
 
     fn settled(&self) -> u64 {
         self.0.settled.load(SeqCst)
+    }
+
+    fn wait_until_passed_on(&mut self) {
+        let owing = |state: &mut State| state.owing && !state.abandoned;
+        self.0.for_runner.wait_while(&mut self.0.state.lock(), owing);
     }
 
     fn wait_for(&mut self, tree: u64) {

@@ -3,7 +3,7 @@
 use serde::{Serialize, Serializer, ser::SerializeMap};
 use smol_str::SmolStr;
 
-use super::Verdict;
+use super::{Failure, Verdict};
 use crate::message::Message;
 
 /// How one message ended. It serialises to a line of `--outcomes`.
@@ -19,6 +19,16 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub(crate) fn failed(
+        pipeline: SmolStr,
+        stage: SmolStr,
+        message: Message,
+        failure: Failure,
+        kept: bool,
+    ) -> Self {
+        Self { pipeline, stage, verdict: failure.into(), message, warnings: Vec::new(), kept }
+    }
+
     /// The pipeline that it ended in.
     pub fn pipeline(&self) -> &str {
         &self.pipeline

@@ -16,6 +16,7 @@ pub(crate) struct Record {
     /// Counts the trees of a pipeline, from 1.
     pub tree: u64,
     pub refusable: bool,
+    pub prepaid: bool,
     /// It stopped where a stranger can bring a message.
     pub exposed: bool,
     pub effects: Effects,
@@ -33,6 +34,8 @@ pub(crate) enum Role {
 
 #[derive(Default)]
 pub(crate) struct Effects {
+    /// The stage that fails if the ledger has no room for them.
+    pub writer: SmolStr,
     pub sends: SmallVec<[Outgoing; 1]>,
     pub keeps: SmallVec<[Keep; 1]>,
 }
@@ -69,7 +72,12 @@ impl Record {
     /// Roughly the memory that it holds.
     pub fn weight(&self) -> usize {
         let writes: usize = self.writes().iter().map(Write::weight).sum();
-        size_of::<Self>() + self.outcome.message.weight() + writes
+        let last = &self.outcome.message;
+        let Effects { sends, keeps, .. } = &self.effects;
+        let copies =
+            sends.iter().map(|copy| &copy.message).chain(keeps.iter().map(|keep| &keep.message));
+        let earlier: usize = copies.filter(|copy| !copy.is(last)).map(Message::weight).sum();
+        size_of::<Self>() + last.weight() + earlier + writes
     }
 }
 
@@ -92,6 +100,9 @@ pub(crate) trait Outlet: Send {
     /// Every tree up to this one is committed or refused.
     fn settled(&self) -> u64;
 
-    /// Waits for that to hold of `tree`, or for the node to halt.
+    /// Waits until no copy of an `outbox_first` destination is left in the outbox.
+    fn wait_until_passed_on(&mut self) {}
+
+    /// Waits for `settled` to hold of `tree`, or for the node to halt.
     fn wait_for(&mut self, tree: u64);
 }

@@ -64,6 +64,8 @@ impl Runner {
         if let Some(turn) = turn {
             self.walk.wait_for(self.walk.journal.tree());
             parking_lot::MutexGuard::unlock_fair(turn);
+            // The pipelines that it feeds can take their turns now, and it keeps to their pace.
+            self.walk.outlet.wait_until_passed_on();
         }
     }
 

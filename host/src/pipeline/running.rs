@@ -2,7 +2,6 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{io, thread};
 
 use tokio::sync::watch;
@@ -20,7 +19,6 @@ pub(crate) const STAGE_STACK: usize = 8 << 20;
 pub(crate) struct Running {
     pub inbox: Arc<Inbox>,
     mailbox: Arc<Mailbox>,
-    full: Arc<AtomicBool>,
     /// Closes when both threads have ended.
     threads: watch::Receiver<()>,
 }
@@ -34,13 +32,13 @@ impl Running {
         storage: Arc<dyn Storage>,
         observers: Vec<Arc<dyn Observer>>,
     ) -> io::Result<Self> {
-        let (mailbox, full) = (Arc::<Mailbox>::default(), Arc::<AtomicBool>::default());
+        let mailbox = Arc::<Mailbox>::default();
         let walk = Walk::new(env.clone(), storage.reader(), Box::new(Post(mailbox.clone())));
         // A `flush` runs the later stages inside the call, so their stacks add up.
         let stack = STAGE_STACK * (course.slots.len() + 1);
         let runner = Runner::new(walk, inbox.clone(), course);
         let settler =
-            Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, full.clone())
+            Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, inbox.clone())
                 .map_err(io::Error::other)?;
         let (alive, threads) = watch::channel(());
         spawn(&env, "settle", STAGE_STACK, &alive, move || settler.run())?;
@@ -49,12 +47,7 @@ impl Running {
             runner.run();
             queue.abandon();
         })?;
-        Ok(Self { inbox, mailbox, full, threads })
-    }
-
-    /// Whether it is paused until the ledger has room.
-    pub fn is_paused(&self) -> bool {
-        self.full.load(Relaxed)
+        Ok(Self { inbox, mailbox, threads })
     }
 
     /// Call after the node's `Control` has changed.

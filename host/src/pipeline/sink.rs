@@ -9,6 +9,8 @@ pub(crate) struct Delivery {
     pub message: Message,
     /// A caller waits on it, who can be told to send it again.
     pub refusable: bool,
+    /// See `Ticket::prepaid`.
+    pub prepaid: bool,
 }
 
 /// A destination's answer for one message.

@@ -38,6 +38,7 @@ pub(super) struct Walk {
     pub outlet: Box<dyn Outlet>,
     /// The stored rows of the children of a tree that may yet be refused, and their weight.
     withheld: (Vec<Keep>, usize),
+    prepaid: bool,
 }
 
 /// A message on its way.
@@ -70,7 +71,13 @@ impl Stop {
 
 impl Walk {
     pub fn new(env: Env, reader: Box<dyn Reader>, outlet: Box<dyn Outlet>) -> Self {
-        Self { env, journal: Journal::new(reader), outlet, withheld: Default::default() }
+        Self {
+            env,
+            journal: Journal::new(reader),
+            outlet,
+            withheld: Default::default(),
+            prepaid: false,
+        }
     }
 
     /// Carries an input through `slots`, unless it has `stopped` before them.
@@ -82,6 +89,7 @@ impl Walk {
         stopped: Option<Stop>,
     ) {
         self.journal.begin(ticket.refusable);
+        self.prepaid = ticket.prepaid;
         let mut trip = Trip::new(message);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
@@ -107,6 +115,7 @@ impl Walk {
         let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else { return };
         blank.arrive(&self.env.node, self.env.clock.stamp());
         self.journal.begin(false);
+        self.prepaid = false;
         let mark = self.journal.mark();
         let mut trip = Trip::new(blank);
         let cx = Context::new(self, seat, rest, &mut trip);
@@ -173,6 +182,7 @@ impl Walk {
             role,
             tree: self.journal.tree(),
             refusable: self.journal.refusable(),
+            prepaid: self.prepaid,
             exposed: stop.exposed,
             effects: trip.effects,
         });
@@ -205,6 +215,10 @@ impl Failure {
     /// Never an outcome: once the node halts, what is under way is left unacknowledged.
     pub(crate) fn halted() -> Self {
         Self::new(Reason::Deadline, "the node stopped before this message was done")
+    }
+
+    pub(crate) fn paused() -> Self {
+        Self::new(Reason::LedgerFull, "the pipeline is paused until the ledger has room")
     }
 }
 

@@ -41,7 +41,7 @@ impl Acks {
         let tag = self.issued;
         self.issued += 1;
         self.owe(pkid);
-        Ticket { ack: Some(self.progress.clone()), tag, refusable: false }
+        Ticket { ack: Some(self.progress.clone()), tag, ..Ticket::default() }
     }
 
     /// Acknowledges a packet as soon as all before it are.

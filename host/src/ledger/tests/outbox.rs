@@ -101,10 +101,10 @@ fn rows_of_removed_destinations_become_dead_letters_in_order() {
     let live = [("p".into(), "kept".into())];
     let moved = [("p", "", 1), ("p", "old", ids.len() as u64), ("q", "kept", 1)];
     let moved = moved.map(|(pipeline, name, count)| (pipeline.into(), name.into(), count));
-    assert_eq!(rig.remove_destinations_except(&live).unwrap(), moved);
-    assert_eq!(rig.remove_destinations_except(&live).unwrap(), []);
+    assert_eq!(rig.remove_destinations_except(&live, &mut |_| ()).unwrap(), moved);
+    assert_eq!(rig.remove_destinations_except(&live, &mut |_| ()).unwrap(), []);
     assert_eq!((rig.count("outbox"), rig.backlog("p", "kept").unwrap()), (1, 1));
-    assert_eq!(rig.dead_letter_count().unwrap(), ids.len() as u64 + 2);
+    assert_eq!(rig.dead_letters_after(0).unwrap(), ids.len() as u64 + 2);
     let letters = "SELECT id FROM dead_letters
                    WHERE destination = 'old' AND stage = 'notify' AND reason = 'unreachable'
                      AND detail = 'the destination `old` was removed from the config'
@@ -121,7 +121,7 @@ fn dead_letters_keep_their_message_and_strangers_are_counted_apart() {
     rig.apply(Changes { dead_letters, ..Changes::default() });
 
     let rig = rig.reopen();
-    assert_eq!(rig.dead_letter_count().unwrap(), 3);
+    assert_eq!(rig.dead_letters_after(0).unwrap(), 3);
     let (count, bytes) = rig.strangers("p").unwrap();
     assert!(count == 2 && (5000..6000).contains(&bytes), "{count}, {bytes}");
     assert_eq!(rig.strangers("q").unwrap(), (0, 0));

@@ -22,7 +22,7 @@ fn nothing_to_write_touches_no_disk() {
         rig.put([delete(state, "absent"), set(rig.stored_space("new", "s").unwrap(), "k", "")]);
         rig.get(state, "k");
         rig.set_note("a", Some("1")).unwrap();
-        rig.remove_destinations_except(&[]).unwrap();
+        rig.remove_destinations_except(&[], &mut |_| ()).unwrap();
         rig.tidy().unwrap();
     });
     assert!(!wrote);

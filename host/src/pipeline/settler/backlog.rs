@@ -34,6 +34,9 @@ impl Settler {
             }
         }
         let lane = &self.lanes[at];
+        if lane.to.outbox_first {
+            self.mailbox.set_owing(self.is_owing());
+        }
         let in_the_air = lane.flight.as_ref().is_some_and(|flight| !flight.is_answered());
         (lane.backlog > 0 && !in_the_air).then_some(lane.due)
     }
@@ -49,8 +52,11 @@ impl Settler {
             lane.backlog = 0;
             return Ok(());
         }
-        let batch =
-            rows.iter().map(|row| Delivery { message: row.message.clone(), refusable: false });
+        let batch = rows.iter().map(|row| Delivery {
+            message: row.message.clone(),
+            refusable: false,
+            prepaid: true,
+        });
         let mut flight = lane.launch(batch.collect(), &self.mailbox);
         flight.rows = rows;
         lane.flight = Some(flight);

@@ -183,6 +183,9 @@ impl Settler {
         for lane in self.lanes.iter_mut().filter(|lane| lane.flight.is_some()) {
             lane.backlog = lane.backlog.max(1);
         }
+        if self.is_owing() {
+            self.mailbox.set_owing(true);
+        }
     }
 
     pub(super) fn report_failure(&mut self, outcome: &Outcome) {

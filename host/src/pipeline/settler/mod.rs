@@ -9,7 +9,6 @@ mod room;
 mod send;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -19,7 +18,9 @@ use lane::Lane;
 
 use super::mailbox::Mailbox;
 use super::record::{Fate, Record, Role};
-use super::{Env, Failure, Outcome, Policy, Storage, StorageResult, Throttle, Verdict};
+use super::{
+    Env, Failure, INPUT, Inbox, Outcome, Policy, Storage, StorageResult, Throttle, Verdict,
+};
 
 /// While the node drains, how long destinations that answer may go on emptying the outbox.
 const LAST_CALL: Duration = Duration::from_secs(2);
@@ -48,8 +49,7 @@ pub(super) struct Settler {
     /// Set once an input that cannot be refused was not taken. What came after it may have
     /// read its writes, so none of that is taken either.
     refusing: Option<Failure>,
-    /// Set while the pipeline is paused for want of room.
-    full: Arc<AtomicBool>,
+    inbox: Arc<Inbox>,
     log: Throttle,
 }
 
@@ -66,7 +66,7 @@ impl Settler {
         storage: Arc<dyn Storage>,
         observers: Vec<Arc<dyn Observer>>,
         exits: Exits,
-        full: Arc<AtomicBool>,
+        inbox: Arc<Inbox>,
     ) -> StorageResult<Self> {
         let lanes = exits.destinations.into_iter().map(|to| {
             let backlog = storage.backlog(&env.pipeline, &to.name)?;
@@ -82,7 +82,7 @@ impl Settler {
             mailbox,
             storage,
             observers,
-            full,
+            inbox,
         })
     }
 
@@ -156,12 +156,21 @@ impl Settler {
         if !record.refusable {
             self.refusing.get_or_insert_with(|| failure.clone());
         }
+        if record.outcome.verdict.failure().is_none() {
+            let sender = record.effects.sends.first().map(|copy| &self.lanes[copy.lane].to.stage);
+            let writer = Some(&record.effects.writer).filter(|name| !name.is_empty());
+            record.outcome.stage = writer.or(sender).cloned().unwrap_or(INPUT.into());
+        }
         record.outcome.verdict = Verdict::Fail(failure);
         record.outcome.kept = false;
         if !self.is_refused(record.tree) {
             self.trouble
                 .insert(record.tree, Trouble { outcome: record.outcome.clone(), refused: true });
         }
+    }
+
+    fn is_owing(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.to.outbox_first && lane.backlog > 0)
     }
 
     fn is_refused(&self, tree: u64) -> bool {
@@ -202,10 +211,10 @@ impl Drop for Settler {
 
 impl Record {
     /// Whether its outcome is counted now. If copies of a message wait in the outbox,
-    /// the last of them decides.
+    /// the last of them decides. One that a halt has cut off will come again.
     fn is_final(&self) -> bool {
         let waits = || self.effects.sends.iter().any(|copy| matches!(copy.fate, Fate::Waits(..)));
         matches!(self.role, Role::Root(..) | Role::Child)
-            && (matches!(self.outcome.verdict, Verdict::Fail(_)) || !waits())
+            && self.outcome.verdict.failure().map_or_else(|| !waits(), |f| *f != Failure::halted())
     }
 }

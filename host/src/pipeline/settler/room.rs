@@ -1,12 +1,11 @@
 //! Decides how much of a batch the ledger has room for, before anything of it is sent.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Settler;
 use crate::message::Message;
-use crate::pipeline::record::Record;
-use crate::pipeline::{Failure, OnError, Reason, Verdict};
+use crate::pipeline::record::{Record, Role};
+use crate::pipeline::{Failure, OnError, Reason, Ticket, Verdict};
 
 /// How often a paused pipeline looks for room that another process or pipeline has made.
 pub(super) const LOOK_AGAIN: Duration = Duration::from_millis(200);
@@ -22,8 +21,12 @@ impl Settler {
         let end = fatal.map_or(records.len(), |at| at + 1);
         let records = &mut records[..end];
         loop {
+            self.refuse_the_withdrawn(records);
             let wanted: u64 = records.iter().map(|record| self.cost(record)).sum();
-            if wanted == 0 {
+            // A pipeline that owes copies to the one that it feeds is holding the turn that
+            // that one needs. It found room when its turn began, so it may finish.
+            if wanted == 0 || self.is_owing() {
+                self.resume();
                 return records.len();
             }
             let (mut room, why) = match self.storage.make_room(wanted) {
@@ -38,13 +41,22 @@ impl Settler {
             // The limit is soft by one record, or one larger than the ledger would wait for ever.
             let fitting = records.iter().take_while(|record| {
                 let cost = self.cost(record);
-                let fits = cost == 0 || room > 0;
+                let fits = cost == 0 || room > 0 || record.prepaid;
                 room = room.saturating_sub(cost);
                 fits
             });
             let count = fitting.count();
             if count > 0 || !self.pause(records, &why) {
                 return count;
+            }
+        }
+    }
+
+    fn refuse_the_withdrawn(&mut self, records: &mut [Record]) {
+        for record in records.iter_mut().filter(|record| record.refusable) {
+            if matches!(&record.role, Role::Root(Ticket { ack: Some(ack), .. }, _) if ack.is_withdrawn())
+            {
+                self.refuse(record, Failure::paused());
             }
         }
     }
@@ -66,7 +78,7 @@ impl Settler {
             }
             return true;
         }
-        if !self.full.swap(true, Relaxed) {
+        if self.inbox.set_paused(true) {
             tracing::warn!(%pipeline, "ledger_full: {why}; inputs are paused until there is room");
         }
         let next = self.pump().into_iter().chain([Instant::now() + LOOK_AGAIN]).min();
@@ -75,7 +87,7 @@ impl Settler {
     }
 
     pub(super) fn resume(&self) {
-        if self.full.swap(false, Relaxed) {
+        if self.inbox.set_paused(false) {
             tracing::info!(pipeline = %self.env.pipeline, "the ledger has room again");
         }
     }
@@ -98,11 +110,11 @@ impl Settler {
             .iter()
             .filter_map(|write| Some(ROW + (write.key.len() + write.value.as_ref()?.len()) as u64));
         let keeps = record.effects.keeps.iter().map(|keep| row(&keep.message));
-        let waiting = record
-            .effects
-            .sends
-            .iter()
-            .filter(|copy| copy.fate.needs_a_row() || !self.lanes[copy.lane].is_clear());
+        let waiting = record.effects.sends.iter().filter(|copy| {
+            copy.fate.needs_a_row()
+                || !self.lanes[copy.lane].is_clear()
+                || self.lanes[copy.lane].to.outbox_first
+        });
         let dead = matches!(record.outcome.verdict, Verdict::Fail(_))
             && self.policy.last_resort() == OnError::DeadLetter;
         writes.chain(keeps).chain(waiting.map(|copy| row(&copy.message))).sum::<u64>()

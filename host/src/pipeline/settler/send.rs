@@ -49,9 +49,11 @@ impl Settler {
         let mut flights = Vec::new();
         for (lane, spots) in due.into_iter().filter(|(_, spots)| !spots.is_empty()) {
             if self.lanes[lane].is_clear() {
+                let outbox_first = self.lanes[lane].to.outbox_first;
                 let batch = spots.iter().map(|&(record, copy)| Delivery {
                     message: records[record].effects.sends[copy].message.clone(),
-                    refusable: records[record].refusable,
+                    refusable: records[record].refusable && !outbox_first,
+                    prepaid: records[record].prepaid || outbox_first,
                 });
                 flights.push((
                     lane,
@@ -124,6 +126,7 @@ impl Settler {
                 }
                 Sent::Refused(failure) => {
                     records[at].outcome.stage = self.lanes[lane].to.stage.clone();
+                    records[at].outcome.verdict = failure.clone().into();
                     // Those before it in the batch are taken, so `refusing` starts at the commit.
                     let refusing = self.refusing.clone();
                     self.refuse(&mut records[at], failure);

@@ -153,7 +153,11 @@ fn send<P: Into<Vec<u8>>>(
     sink: &mut Publisher,
     payloads: impl IntoIterator<Item = P>,
 ) -> Vec<Sent> {
-    let delivery = |payload| Delivery { message: Message::new("k", payload), refusable: false };
+    let delivery = |payload| Delivery {
+        message: Message::new("k", payload),
+        refusable: false,
+        prepaid: false,
+    };
     let (sender, answers) = mpsc::channel();
     let reply = Reply::new(move |sent| drop(sender.send(sent)));
     sink.send(payloads.into_iter().map(delivery).collect(), reply);
