@@ -223,19 +223,25 @@ fn a_caller_is_refused_while_inputs_are_paused_and_served_once_there_is_room() {
     let answer = |pipeline| emit(&node, pipeline, "call").verdict().reason().map(String::from);
     wait_until("the ledger is full", || answer("p").as_deref() == Some("ledger_full"));
     std::fs::remove_dir_all(project.path("out")).unwrap();
-    wait_until("all is out", || project.read("out").lines().filter(|line| *line != "call").count() == 200);
+    wait_until("all is out", || {
+        project.read("out").lines().filter(|line| *line != "call").count() == 200
+    });
     wait_until("a caller is served", || answer("feeder").is_none() && answer("p").is_none());
 }
 
 #[test]
 fn what_waits_for_a_removed_destination_ends_as_counted_dead_letters() {
-    let project = Project::new("node.name = 'edge'\npipelines.p = { from = 'stdin', to.file = 'out' }");
+    let project =
+        Project::new("node.name = 'edge'\npipelines.p = { from = 'stdin', to.file = 'out' }");
     project.write("out/in-the-way", "");
     let mut node = project.start();
     node.send("1\n2\n3\n");
     wait_until("they wait", || project.query("SELECT count(*) FROM outbox") == 3);
     node.stop().expect(0);
-    project.write("stagehost.toml", "node.name = 'edge'\npipelines.p = { from = 'stdin', to = 'stdout' }");
+    project.write(
+        "stagehost.toml",
+        "node.name = 'edge'\npipelines.p = { from = 'stdin', to = 'stdout' }",
+    );
     project.run("").expect(3).logged("now dead letters");
     assert_eq!(project.reasons(), ["unreachable"; 3]);
 }

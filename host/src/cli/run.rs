@@ -1,3 +1,4 @@
+use std::time::{Duration, Instant};
 use std::{path::PathBuf, process::ExitCode, sync::Arc};
 
 use clap::Args;
@@ -7,6 +8,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{Common, DEAD_LETTERS, tell};
 use crate::Node;
 use crate::pipeline::{Control, Halt};
+
+const ECHO: Duration = Duration::from_millis(20);
 
 /// Run the node until its inputs end, or until SIGINT or SIGTERM
 #[derive(Args)]
@@ -56,10 +59,15 @@ fn listen_for_signals(control: Arc<Control>) -> std::io::Result<Arc<()>> {
     let is_loading = Arc::downgrade(&loading);
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         runtime.block_on(async {
+            let mut last: Option<Instant> = None;
             loop {
                 tokio::select! {
                     _ = interrupt.recv() => {}
                     _ = terminate.recv() => {}
+                }
+                // `timeout` and some supervisors signal both the process and its group.
+                if last.replace(Instant::now()).is_some_and(|last| last.elapsed() < ECHO) {
+                    continue;
                 }
                 if control.is_halted() {
                     std::process::exit(super::COULD_NOT_RUN.into());

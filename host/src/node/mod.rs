@@ -137,7 +137,11 @@ impl Node {
 
     /// The outcomes so far, by pipeline.
     pub(crate) fn sheets(&self) -> BTreeMap<String, Sheet> {
-        self.shared.tallies.read().iter().map(|(name, tally)| (name.clone(), tally.sheet()))
+        self.shared
+            .tallies
+            .read()
+            .iter()
+            .map(|(name, tally)| (name.clone(), tally.sheet()))
             .collect()
     }
 

@@ -142,8 +142,7 @@ impl Supervisor {
                 observers.clone(),
             )
             .map_err(Error::failed)?;
-            let door =
-                Door { base: pipeline.base, env, running: running.clone(), observers };
+            let door = Door { base: pipeline.base, env, running: running.clone(), observers };
             self.shared.doors.write().insert(pipeline.name.clone(), door.into());
             let (name, events, watched) =
                 (pipeline.name.clone(), self.shared.events.clone(), running.clone());
@@ -206,7 +205,8 @@ impl Supervisor {
             self.shared.tally(outcome.pipeline()).ended(&[outcome]);
             self.observers.iter().for_each(|observer| observer.ended(&[outcome]));
         };
-        let buried = self.workshop.ledger.remove_destinations_except(&live.collect::<Vec<_>>(), &mut ended);
+        let buried =
+            self.workshop.ledger.remove_destinations_except(&live.collect::<Vec<_>>(), &mut ended);
         for (pipeline, destination, count) in buried.map_err(Error::failed)? {
             tracing::warn!(%pipeline, %destination, "no longer in the config: its {count} waiting messages are now dead letters");
         }
@@ -308,10 +308,7 @@ impl Supervisor {
         counts.dead_letters = left.unwrap_or(counts.dead_letters);
         match self.workshop.control.cause() {
             Some(Halt::Fault(why)) => Err(Error::Failed(why)),
-            halt => Ok(Summary {
-                counts,
-                timed_out: halt == Some(Halt::Cancelled),
-            }),
+            halt => Ok(Summary { counts, timed_out: halt == Some(Halt::Cancelled) }),
         }
     }
 }
