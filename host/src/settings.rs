@@ -349,3 +349,38 @@ fn closest<'k>(wrong: &str, known: impl IntoIterator<Item = &'k str>) -> Option<
         .min_by_key(|(distance, ..)| *distance)
         .map(|(.., name)| name)
 }
+
+/// A SHA-256, in hex.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub(crate) struct Sha256Hex(pub [u8; 32]);
+
+impl TryFrom<String> for Sha256Hex {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let hash = hex::FromHex::from_hex(text.trim_start_matches("sha256:"));
+        hash.map(Self).map_err(|_| "a SHA-256 is 64 hex digits, as `sha256sum` prints them")
+    }
+}
+
+impl fmt::Display for Sha256Hex {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+/// A public key, in base64.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub(crate) struct KeyText(pub crate::PublicKey);
+
+impl TryFrom<String> for KeyText {
+    type Error = crate::KeyError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse().map(Self)
+    }
+}

@@ -9,11 +9,12 @@ use super::document::Spot;
 use super::plan::{Base, Entry, PipelinePlan, What};
 use super::rules::Place;
 use crate::message::Kinds;
-use crate::settings::{Count, Json, List, Name, Period, Size, suggest};
-use crate::stages::{Builtin, WasmSettings};
+use crate::settings::{Count, Json, List, Name, Period, Sha256Hex, Size, suggest};
+use crate::stages::{Builtin, Rollback, WasmSettings};
 use crate::wasm::Limits;
 
-const WASM_ONLY: [&str; 5] = ["tick", "fuel", "memory", "deadline", "state"];
+const WASM_ONLY: [&str; 8] =
+    ["tick", "fuel", "memory", "deadline", "state", "sha256", "shadow", "rollback"];
 
 /// A stage of your own, another built-in, or a move of one that the base has.
 #[derive(Deserialize, JsonSchema)]
@@ -46,6 +47,12 @@ pub(super) struct EntrySettings {
     deadline: Option<Period>,
     /// A name for state that it shares with other entries, in any pipeline.
     state: Option<Name>,
+    /// The SHA-256 that its file must have.
+    sha256: Option<Sha256Hex>,
+    /// A candidate to run beside it, with every effect discarded.
+    shadow: Option<PathBuf>,
+    /// When to go back to the version before.
+    rollback: Option<Rollback>,
 }
 
 /// An entry on its way to its place.
@@ -205,6 +212,9 @@ impl EntrySettings {
         Some(WasmSettings {
             path: self.wasm.clone()?,
             config: self.config.clone(),
+            sha256: self.sha256,
+            shadow: self.shadow.clone(),
+            rollback: self.rollback,
             tick: self.tick.map(|tick| tick.0),
             limits: Limits {
                 fuel: self.fuel.map(|fuel| fuel.0),

@@ -25,8 +25,7 @@ pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;
 
 use crate::connectors::mqtt::BrokerSettings;
-use crate::message::PublicKey;
-use crate::settings::{List, Name};
+use crate::settings::{KeyText, List, Name};
 
 /// A checked config. Stage files are not read until a node starts.
 #[derive(Clone, Debug)]
@@ -92,20 +91,7 @@ impl Config {
 #[serde(deny_unknown_fields)]
 struct Peer {
     /// Its public key, as `stagehost key` prints it, or a list of keys while they rotate.
-    key: List<PeerKey>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "String")]
-struct PeerKey(PublicKey);
-
-impl TryFrom<String> for PeerKey {
-    type Error = crate::KeyError;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        text.parse().map(Self)
-    }
+    key: List<KeyText>,
 }
 
 #[derive(Deserialize)]

@@ -10,7 +10,7 @@ use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source, Target};
 use crate::message::Kinds;
 use crate::pipeline::{Intake, MAX_MESSAGE, Order, Policy, Shared};
-use crate::settings::{Name, Period, ShortOr, Size, Within};
+use crate::settings::{KeyText, List, Name, Period, ShortOr, Size, Within};
 use crate::stages::{Builtin, Peers, WasmSettings, verify};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +37,10 @@ pub(crate) struct NodeSettings {
     pub max_ledger: Size,
     /// How long a node that is told to stop may take to finish what it has begun.
     pub drain: Period,
+    /// Whether `run` reloads when the config or a stage file changes.
+    pub watch: bool,
+    /// If there are any, only stages signed by one of these keys load.
+    pub publishers: List<KeyText>,
     /// Traits from 0 to 100, such as `chill`, for `filter` and for stages to read.
     pub personality: BTreeMap<String, Within<0, 100>>,
 }
@@ -54,6 +58,8 @@ impl Default for NodeSettings {
             max_message: MAX_MESSAGE,
             max_ledger: Size::mib(4096),
             drain: Period::secs(10),
+            watch: true,
+            publishers: List::default(),
             personality: BTreeMap::new(),
         }
     }
@@ -163,6 +169,10 @@ impl PipelinePlan {
 }
 
 impl Plan {
+    pub fn publishers(&self) -> Vec<crate::PublicKey> {
+        self.node.publishers.0.iter().map(|key| key.0).collect()
+    }
+
     pub fn data(&self) -> PathBuf {
         self.folder.join(&self.node.data)
     }

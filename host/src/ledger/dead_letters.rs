@@ -4,7 +4,7 @@ use rusqlite::{Connection, Result};
 
 use super::Ledger;
 use super::writer::{execute, integer};
-use crate::message::Stored;
+use crate::message::{Id, Stored};
 use crate::pipeline::{DeadLetter, Failure, StorageResult};
 
 impl Ledger {
@@ -48,6 +48,14 @@ pub(super) fn insert(
         execute(db, sql, row)?;
     }
     Ok(())
+}
+
+/// From the newest back, which is where it is.
+pub(super) fn remove(db: &Connection, pipeline: &str, stage: &str, id: Id) -> Result<()> {
+    let sql = "DELETE FROM dead_letters WHERE number = (
+                   SELECT number FROM dead_letters WHERE pipeline = ?1 AND stage = ?2 AND id = ?3
+                   ORDER BY number DESC LIMIT 1)";
+    execute(db, sql, (pipeline, stage, id.0)).map(drop)
 }
 
 /// Copies a row of the outbox as it is, so that it need not be readable.

@@ -37,6 +37,9 @@ impl Storage for Ledger {
                 }
             }
             messages::insert(db, pipeline, time, &keeps)?;
+            for (stage, id) in &changes.revived {
+                dead_letters::remove(db, pipeline, stage, *id)?;
+            }
             dead_letters::insert(db, pipeline, time, &letters)?;
             outbox::insert(db, pipeline, time, &waiting)?;
             for &(row, attempts) in &changes.attempted {

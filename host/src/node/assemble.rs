@@ -1,18 +1,19 @@
 //! Builds the stages of a plan. No connection is opened here, so `check` can do the same.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::{path::Path, sync::Arc};
 
 use smol_str::SmolStr;
 
 use super::Error;
 use super::programs::Programs;
 use super::subscription::Subscribers;
+use super::versions::{Order, Version, Versions};
 use crate::config::{ConfigError, Entry, PipelinePlan, Plan, Problem, What};
 use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
-use crate::pipeline::{Control, Course, Env, STAGE_STACK, Seat, Slot, Stage, Storage, Turn};
+use crate::pipeline::{Control, Course, Env, Policy, STAGE_STACK, Seat, Slot, Stage, Turn};
 use crate::stages::{Built, Builtin, Peers, Site, WasmSettings, rate_limit, verify};
 
 /// What all pipelines of a node are built from.
@@ -23,6 +24,7 @@ pub(super) struct Workshop {
     pub ledger: Arc<Ledger>,
     pub subscribers: Subscribers,
     programs: Programs,
+    versions: Versions,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     turn: Turn,
 }
@@ -32,6 +34,8 @@ pub(super) struct Assembly {
     pub env: Env,
     pub course: Course,
     pub routes: Vec<Route>,
+    /// Its Wasm stages, by name.
+    pub versions: BTreeMap<SmolStr, Version>,
 }
 
 /// A destination that a stage has asked for.
@@ -63,8 +67,9 @@ impl Workshop {
         key: SecretKey,
         ledger: Arc<Ledger>,
         subscribers: Subscribers,
+        data: Option<&Path>,
     ) -> Self {
-        let programs = Programs::new(control.clone());
+        let programs = Programs::new(control.clone(), data);
         Self {
             control,
             clock,
@@ -72,6 +77,7 @@ impl Workshop {
             ledger,
             subscribers,
             programs,
+            versions: Versions::new(data),
             rates: BTreeMap::new(),
             turn: Turn::default(),
         }
@@ -83,10 +89,12 @@ impl Workshop {
         peers.entry(plan.node.name.0.clone()).or_default().insert(0, self.key.public());
         let peers = Arc::new(peers);
         let mut problems = Vec::new();
+        self.programs.begin_round(&plan.publishers());
         let assemblies = on_stage_thread(|| {
             let assemble = |pipeline| self.pipeline(plan, pipeline, &peers, &mut problems);
             plan.pipelines.iter().map(assemble).collect()
         })?;
+        self.programs.end_round();
         if problems.is_empty() { Ok(assemblies) } else { Err(ConfigError::new(problems).into()) }
     }
 
@@ -108,8 +116,16 @@ impl Workshop {
             control: self.control.clone(),
         };
         let turn = shares_state(plan, pipeline).then(|| self.turn.clone());
-        let mut site =
-            Place { workshop: self, plan, peers, env, seat: Seat::default(), routes: Vec::new() };
+        let mut site = Place {
+            workshop: self,
+            plan,
+            peers,
+            env,
+            seat: Seat::default(),
+            policy: &pipeline.policy,
+            routes: Vec::new(),
+            versions: BTreeMap::new(),
+        };
         let mut slots = Vec::new();
         let last_verify =
             pipeline.stages.iter().filter(|(_, entry)| entry.role == Some("verify")).last();
@@ -138,6 +154,7 @@ impl Workshop {
             env: site.env,
             course: Course { intake: pipeline.intake.clone(), slots, turn },
             routes: site.routes,
+            versions: site.versions,
         }
     }
 }
@@ -157,7 +174,9 @@ struct Place<'w> {
     peers: &'w Arc<Peers>,
     env: Env,
     seat: Seat,
+    policy: &'w Policy,
     routes: Vec<Route>,
+    versions: BTreeMap<SmolStr, Version>,
 }
 
 impl Place<'_> {
@@ -214,14 +233,12 @@ impl Site for Place<'_> {
     }
 
     fn wasm(&mut self, settings: &WasmSettings) -> Result<Box<dyn Stage>, String> {
-        let state = Some(self.workshop.ledger.reader());
-        Ok(Box::new(self.workshop.programs.start(
-            &self.plan.folder,
-            settings,
-            &self.env,
-            &self.seat,
-            state,
-        )?))
+        let Workshop { programs, versions, ledger, .. } = &mut *self.workshop;
+        let (folder, env, seat, policy) = (&self.plan.folder, &self.env, &self.seat, self.policy);
+        let (stage, version) =
+            versions.start(programs, &Order { settings, folder, env, seat, policy, ledger })?;
+        self.versions.insert(seat.name.clone(), version);
+        Ok(stage)
     }
 
     fn rates(&mut self) -> rate_limit::Table {

@@ -66,7 +66,8 @@ impl NodeBuilder {
             Ledger::open(&folder, plan.node.max_ledger, clock.clone()).map_err(Error::failed)?;
         let key = folder.key().map_err(Error::failed)?;
         let subscribers = Subscribers(self.subscriptions.into());
-        let mut workshop = Workshop::new(self.control, clock, key, ledger, subscribers);
+        let mut workshop =
+            Workshop::new(self.control, clock, key, ledger, subscribers, Some(folder.path()));
         let assemblies = workshop.assemble(&plan)?;
         // Only now, so that a node that cannot start leaves the file of another alone.
         if let Some(path) = &self.outcome_file {

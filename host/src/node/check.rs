@@ -4,7 +4,7 @@ use std::{path::Path, sync::Arc};
 
 use super::Error;
 use super::assemble::{Workshop, on_stage_thread};
-use super::programs::Programs;
+use super::programs::{self, Programs};
 use crate::config::{Config, ConfigError, Problem};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
@@ -15,7 +15,7 @@ pub(crate) fn check(config: &Config) -> Result<(), Error> {
     let clock = Arc::<Clock>::default();
     let ledger = Ledger::temporary(clock.clone()).map_err(Error::failed)?;
     let key = SecretKey::from_seed([0; 32]);
-    Workshop::new(Arc::default(), clock, key, ledger, Default::default())
+    Workshop::new(Arc::default(), clock, key, ledger, Default::default(), None)
         .assemble(&config.plan)
         .map(drop)
 }
@@ -30,11 +30,15 @@ pub(crate) fn load(file: &Path) -> Result<Config, Error> {
     let mut problems = error.problems().to_vec();
     on_stage_thread(|| {
         let (env, folder) = (Env::alone(), file.parent().unwrap_or(Path::new("")));
-        let mut programs = Programs::new(env.control.clone());
+        let mut programs = Programs::new(env.control.clone(), None);
         for (origin, settings) in error.untried {
-            if let Err(why) = programs.start(folder, &settings, &env, &Seat::default(), None) {
-                problems
-                    .push(Problem::new(origin, format_args!("this stage will not load: {why}")));
+            let path = folder.join(&settings.path);
+            let program = programs.load(&path, None);
+            if let Err(why) =
+                program.and_then(|it| programs::start(&it, &settings, &env, &Seat::default(), None))
+            {
+                let why = format_args!("this stage will not load: {}: {why}", path.display());
+                problems.push(Problem::new(origin, why));
             }
         }
     })?;

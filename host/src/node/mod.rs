@@ -12,6 +12,7 @@ mod subscription;
 mod supervisor;
 #[cfg(test)]
 mod tests;
+mod versions;
 
 use std::collections::BTreeMap;
 use std::{sync::Arc, thread::JoinHandle, time::Duration};

@@ -4,7 +4,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use sha2::{Digest, Sha256};
+
+use crate::message::PublicKey;
 use crate::pipeline::{Control, Env, Reader, Seat};
+use crate::settings::Sha256Hex;
 use crate::stages::WasmSettings;
 use crate::wasm::{Program, Runtime, WasmStage};
 
@@ -12,49 +16,77 @@ pub(super) struct Programs {
     control: Arc<Control>,
     /// Made for the first Wasm stage.
     runtime: Option<Runtime>,
-    by_path: BTreeMap<PathBuf, Result<Program, String>>,
+    /// Each file is read once in a round, so that what is compared and checked is what runs.
+    files: BTreeMap<PathBuf, Result<StageFile, String>>,
 }
 
+#[derive(Clone)]
+pub(super) struct StageFile {
+    pub bytes: Arc<Vec<u8>>,
+    pub sha256: Sha256Hex,
+}
+
+impl StageFile {
+    pub fn new(bytes: Vec<u8>) -> Self {
+        Self { sha256: Sha256Hex(Sha256::digest(&bytes).into()), bytes: bytes.into() }
+    }
+}
+
+/// The errors are for the user, and read on from the file's name.
 impl Programs {
-    pub fn new(control: Arc<Control>) -> Self {
-        Self { control, runtime: None, by_path: BTreeMap::new() }
+    /// `data` is the node's data folder, if there is one to keep a cache in.
+    pub fn new(control: Arc<Control>, _data: Option<&Path>) -> Self {
+        Self { control, runtime: None, files: BTreeMap::new() }
     }
 
-    /// Loads a stage and runs its `init`. The error is for the user.
-    pub fn start(
-        &mut self,
-        folder: &Path,
-        settings: &WasmSettings,
-        env: &Env,
-        seat: &Seat,
-        state: Option<Box<dyn Reader>>,
-    ) -> Result<WasmStage, String> {
-        let path = folder.join(&settings.path);
-        let program = self.program(&path).map_err(|why| format!("{}: {why}", path.display()))?;
-        if settings.tick.is_some() && !program.has_timer() {
-            return Err(format!(
-                "{}: it has a `tick` interval, and does not export `timer`",
-                path.display()
-            ));
-        }
-        let config = settings.config.as_ref().map_or("{}".into(), |config| config.0.to_string());
-        let started = env.aside(seat, state, |cx| {
-            WasmStage::start(&program, config, settings.limits.clone(), settings.tick, cx)
-        });
-        started.map_err(|failure| format!("{}: {failure}", path.display()))
+    /// Starts the loading of one plan.
+    pub fn begin_round(&mut self, _publishers: &[PublicKey]) {
+        self.files.clear();
     }
 
-    fn program(&mut self, path: &Path) -> Result<Program, String> {
-        if let Some(known) = self.by_path.get(path) {
-            return known.clone();
+    /// Lets go of the files that the round has read.
+    pub fn end_round(&mut self) {
+        self.files.clear();
+    }
+
+    pub fn file(&mut self, path: &Path) -> Result<StageFile, String> {
+        let read = || crate::wasm::read(path).map(StageFile::new);
+        self.files.entry(path.into()).or_insert_with(read).clone()
+    }
+
+    pub fn load(&mut self, path: &Path, pin: Option<Sha256Hex>) -> Result<Program, String> {
+        let file = self.file(path)?;
+        match pin {
+            Some(pin) if pin != file.sha256 => {
+                Err(format!("its SHA-256 is {}, and `sha256` pins {pin}", file.sha256))
+            }
+            _ => self.load_bytes(&file),
         }
+    }
+
+    pub fn load_bytes(&mut self, file: &StageFile) -> Result<Program, String> {
         let runtime = match &self.runtime {
             Some(runtime) => runtime,
             None => self.runtime.insert(Runtime::new(self.control.clone())?),
         };
-        let program = crate::wasm::read(path)
-            .and_then(|bytes| runtime.compile(&bytes).map_err(|e| e.to_string()));
-        self.by_path.insert(path.into(), program.clone());
-        program
+        runtime.compile(&file.bytes).map_err(|error| error.to_string())
     }
+}
+
+/// Makes a stage of `program`, and runs its `init`.
+pub(super) fn start(
+    program: &Program,
+    settings: &WasmSettings,
+    env: &Env,
+    seat: &Seat,
+    state: Option<Box<dyn Reader>>,
+) -> Result<WasmStage, String> {
+    if settings.tick.is_some() && !program.has_timer() {
+        return Err("it has a `tick` interval, and does not export `timer`".into());
+    }
+    let config = settings.config.as_ref().map_or("{}".into(), |config| config.0.to_string());
+    let started = env.aside(seat, state, |cx| {
+        WasmStage::start(program, config, settings.limits.clone(), settings.tick, cx)
+    });
+    started.map_err(|failure| failure.to_string())
 }

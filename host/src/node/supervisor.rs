@@ -118,7 +118,7 @@ impl Supervisor {
             .iter()
             .map(|pipeline| Connector { plan, pipeline, workshop, inboxes, runtime })
             .collect();
-        for (connector, Assembly { env, course, routes }) in connectors.iter().zip(assemblies) {
+        for (connector, Assembly { env, course, routes, .. }) in connectors.iter().zip(assemblies) {
             let pipeline = connector.pipeline;
             let destinations =
                 routes.iter().map(|route| connector.destination(route, course.turn.is_some()));

@@ -257,6 +257,17 @@ impl Context<'_> {
         self.trip.traceless = true;
     }
 
+    /// Whether a caller waits on this message, and is refused if its failure is not kept.
+    pub(crate) fn is_refusable(&self) -> bool {
+        self.walk.journal.refusable()
+    }
+
+    /// Sends a message that this stage has failed through it again, once the input in hand
+    /// is done. Its dead letter, if it has one, is removed.
+    pub(crate) fn revive(&mut self, message: Message) {
+        self.walk.revived.push_back((self.seat.name.clone(), message));
+    }
+
     /// Call before a long wait, so that neither earlier messages nor the ledger wait too.
     pub(crate) fn before_waiting(&mut self) {
         self.walk.hand_over();

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::{Failure, Keep, Outcome, Ticket, Write};
-use crate::message::Message;
+use crate::message::{Id, Message};
 
 /// An input and all its descendants form a tree. Its records come in the order in which they
 /// ended, so the root's is last.
@@ -36,6 +36,8 @@ pub(crate) enum Role {
 pub(crate) struct Effects {
     /// The stage that fails if the ledger has no room for them.
     pub writer: SmolStr,
+    /// The stage and id of a dead letter that this message takes the place of.
+    pub revives: Option<Box<(SmolStr, Id)>>,
     pub sends: SmallVec<[Outgoing; 1]>,
     pub keeps: SmallVec<[Keep; 1]>,
 }

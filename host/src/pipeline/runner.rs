@@ -77,6 +77,10 @@ impl Runner {
             }
             let stopped = self.course.intake.admit(&mut message, &form, &self.walk.env);
             self.walk.root(&mut self.course.slots, message, ticket, stopped);
+            while let Some((stage, message)) = self.walk.revived.pop_front() {
+                let at = self.course.slots.iter().position(|slot| slot.seat.name == stage);
+                self.walk.revive(&mut self.course.slots[at.unwrap_or(0)..], stage, message);
+            }
             self.tick_if_due();
             if count % SNAPSHOT == 0 {
                 self.walk.catch_up();

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::Failure;
-use crate::message::Message;
+use crate::message::{Id, Message};
 
 /// One set of keys, such as a stage's state or a pipeline's dedupe marks.
 /// The ledger gives these out by name.
@@ -74,6 +74,8 @@ pub(crate) struct Changes {
     /// In order: a later write to a key wins.
     pub writes: Vec<Write>,
     pub keeps: Vec<Keep>,
+    /// Dead letters to remove, by stage and id, before new ones are written.
+    pub revived: Vec<(SmolStr, Id)>,
     pub dead_letters: Vec<DeadLetter>,
     pub waiting: Vec<Waiting>,
     /// Rows that stay in the outbox, each with its new count of attempts.
@@ -85,6 +87,7 @@ impl Changes {
     pub fn is_empty(&self) -> bool {
         self.writes.is_empty()
             && self.keeps.is_empty()
+            && self.revived.is_empty()
             && self.dead_letters.is_empty()
             && self.waiting.is_empty()
             && self.attempted.is_empty()

@@ -4,7 +4,7 @@
 //! a whole run at once, which is why a run gives the results of one message at a time.
 
 use std::any::Any;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 
@@ -39,6 +39,8 @@ pub(super) struct Walk {
     /// The stored rows of the children of a tree that may yet be refused, and their weight.
     withheld: (Vec<Keep>, usize),
     prepaid: bool,
+    /// Messages to take again, each from the stage of this name.
+    pub revived: VecDeque<(SmolStr, Message)>,
 }
 
 /// A message on its way.
@@ -77,6 +79,7 @@ impl Walk {
             outlet,
             withheld: Default::default(),
             prepaid: false,
+            revived: VecDeque::new(),
         }
     }
 
@@ -97,6 +100,19 @@ impl Walk {
             trip.effects.keeps.insert_many(0, std::mem::take(&mut self.withheld).0);
         }
         self.file(trip, stop, Role::Root(ticket, writes));
+    }
+
+    /// Carries on a message that failed at the first of `slots`, in place of its dead letter.
+    pub fn revive(&mut self, slots: &mut [Slot], stage: SmolStr, message: Message) {
+        // Its dead letter must be written before it can be removed.
+        self.wait_for(self.journal.tree());
+        self.journal.begin(false);
+        self.prepaid = true;
+        let mut trip = Trip::new(message);
+        trip.effects.revives = Some(Box::new((stage, trip.message.id())));
+        let stop = self.carry(slots, &mut trip);
+        let writes = self.journal.end();
+        self.file(trip, stop, Role::Root(Ticket::default(), writes));
     }
 
     pub fn child(&mut self, slots: &mut [Slot], message: Message) {

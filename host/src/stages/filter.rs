@@ -7,8 +7,7 @@ use serde::Deserialize;
 
 use super::{Build, Built, Site, WasmSettings, built};
 use crate::pipeline::{Context, Failure, Stage, Verdict};
-use crate::settings::Json;
-use crate::wasm::Limits;
+use crate::settings::{Json, Sha256Hex};
 
 const MOST_CHILL: u8 = 85;
 
@@ -22,6 +21,8 @@ pub(crate) struct Settings {
     pub wasm: Option<PathBuf>,
     /// That stage's settings.
     config: Option<Json>,
+    /// The SHA-256 that that stage's file must have.
+    sha256: Option<Sha256Hex>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -38,7 +39,7 @@ pub(crate) enum Importance {
 impl Settings {
     pub fn wasm(&self) -> Option<WasmSettings> {
         let (path, config) = (self.wasm.clone()?, self.config.clone());
-        Some(WasmSettings { path, config, limits: Limits::default(), tick: None })
+        Some(WasmSettings { path, config, sha256: self.sha256, ..WasmSettings::default() })
     }
 }
 

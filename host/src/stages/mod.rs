@@ -15,7 +15,7 @@ pub(crate) mod verify;
 
 use serde::{Deserialize, Deserializer};
 
-pub(crate) use site::{Peers, Site, WasmSettings};
+pub(crate) use site::{Peers, Rollback, Site, WasmSettings};
 
 use crate::connectors::Target;
 use crate::pipeline::Stage;

@@ -2,25 +2,47 @@
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
+use schemars::JsonSchema;
+use serde::Deserialize;
+
 use super::rate_limit;
 use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{PublicKey, SecretKey};
 use crate::pipeline::{Env, Stage};
-use crate::settings::Json;
+use crate::settings::{Json, Period, Sha256Hex, Within};
 use crate::wasm::Limits;
 
 /// The keys that each known node signs with. This node is among them.
 pub(crate) type Peers = BTreeMap<String, Vec<PublicKey>>;
 
 /// A Wasm stage, as the config describes it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct WasmSettings {
     /// As written: relative to the config file.
     pub path: PathBuf,
     pub config: Option<Json>,
     pub limits: Limits,
     pub tick: Option<Duration>,
+    pub sha256: Option<Sha256Hex>,
+    pub shadow: Option<PathBuf>,
+    pub rollback: Option<Rollback>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Rollback {
+    /// How many failures of a new version bring back the one before.
+    pub failures: Within<1, 1000>,
+    /// The time in which they must fall.
+    pub within: Period,
+}
+
+impl WasmSettings {
+    /// The files that it runs, as written.
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.path].into_iter().chain(&self.shadow)
+    }
 }
 
 /// One place in one pipeline of a node.

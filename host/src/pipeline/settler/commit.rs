@@ -118,6 +118,7 @@ impl Settler {
             }
             changes.writes.extend_from_slice(record.writes());
             changes.keeps.extend_from_slice(&record.effects.keeps);
+            changes.revived.extend(record.effects.revives.as_deref().cloned());
             if record.outcome.kept {
                 self.dead_letters(record, &mut changes.dead_letters);
             }
