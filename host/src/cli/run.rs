@@ -24,6 +24,7 @@ impl Run {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
         let mut builder = Node::builder(common.load()?);
         builder.outcome_file = self.outcomes.clone();
+        builder.watch(true);
         let control = builder.control.clone();
         let started = listen_for_signals(control.clone())?;
         let node = match builder.start() {

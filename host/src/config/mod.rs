@@ -31,6 +31,8 @@ use crate::settings::{KeyText, List, Name};
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) plan: Plan,
+    /// Where it can be read again.
+    pub(crate) file: Option<PathBuf>,
     warnings: Vec<Problem>,
 }
 
@@ -39,7 +41,8 @@ impl Config {
     pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let (file, name) = (file.as_ref(), file.as_ref().display().to_string());
         let text = text::read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
-        Self::read(&name, &text, file.parent().unwrap_or(Path::new("")))
+        let config = Self::read(&name, &text, file.parent().unwrap_or(Path::new("")))?;
+        Ok(Self { file: Some(file.into()), ..config })
     }
 
     /// Reads the text of a config, whose paths are relative to `folder`.
@@ -78,7 +81,7 @@ impl Config {
         let untried = trials::of(&document.root());
         let (problems, warnings) = document.findings();
         if problems.is_empty() {
-            return Ok(Self { plan, warnings });
+            return Ok(Self { plan, file: None, warnings });
         }
         let mut error = ConfigError::new(problems);
         error.untried = untried;

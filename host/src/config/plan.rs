@@ -160,6 +160,12 @@ impl PipelinePlan {
         })
     }
 
+    /// Its stage files, as written.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let wasm = self.stages.iter().filter_map(|(_, entry)| entry.wasm());
+        wasm.flat_map(|wasm| wasm.files().cloned().collect::<Vec<_>>()).collect()
+    }
+
     /// Whether it takes envelopes and checks no signature.
     pub fn is_unverified(&self) -> bool {
         let off = Builtin::Verify(Some(ShortOr::Short(verify::Mode::None)));
@@ -175,6 +181,20 @@ impl Plan {
 
     pub fn data(&self) -> PathBuf {
         self.folder.join(&self.node.data)
+    }
+
+    /// The pipelines, each after all that feed it.
+    pub fn upstream_first(&self) -> Vec<&PipelinePlan> {
+        let (mut left, mut order): (Vec<_>, _) = (self.pipelines.iter().collect(), Vec::new());
+        while !left.is_empty() {
+            let fed: Vec<_> = left.iter().flat_map(|pipeline| pipeline.feeds()).collect();
+            order.extend(left.extract_if(.., |pipeline| !fed.contains(&pipeline.name.as_str())));
+        }
+        order
+    }
+
+    pub fn feeders(&self, name: &str) -> impl Iterator<Item = &PipelinePlan> {
+        self.pipelines.iter().filter(move |other| other.feeds().any(|fed| fed == name))
     }
 
     pub fn pipeline(&self, name: &str) -> Option<&PipelinePlan> {

@@ -2,7 +2,7 @@
 //! stages through these, and a refused change leaves the pipeline as it was.
 
 use super::plan::{Entry, PipelinePlan};
-use crate::pipeline::{INPUT, Misplaced};
+use crate::pipeline::{INPUT, MAX_STAGES, Misplaced};
 use crate::settings::{Name, suggest};
 
 const IRREPLACEABLE: [&str; 2] = ["id", "sign"];
@@ -32,6 +32,11 @@ impl PipelinePlan {
         if name == INPUT {
             return Err(format!(
                 "`{INPUT}` cannot name a stage: outcomes use it for what happens before the first"
+            ));
+        }
+        if self.stages.names().count() >= MAX_STAGES && !matches!(place, Place::Replace(_)) {
+            return Err(format!(
+                "a pipeline has at most {MAX_STAGES} stages; send on to another for more"
             ));
         }
         let placed = match place {

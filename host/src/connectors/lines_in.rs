@@ -1,20 +1,65 @@
 //! Standard input and files: a message on each line.
 
 use std::io::{self, ErrorKind, Read};
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
+use parking_lot::{Condvar, Mutex};
 
 use crate::pipeline::{Control, Form, Inbox, Item, Ticket};
 
 const CHUNK: usize = 128 << 10;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// Feeds `inbox` until the input ends or the node drains. Blank lines are no messages, and
+/// Where a reader's lines go. A reload can point it at another pipeline, or at none for now.
+#[derive(Default)]
+pub(crate) struct Feed {
+    aim: Mutex<Aim>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+enum Aim {
+    #[default]
+    Parked,
+    At(Arc<Inbox>),
+    Cut,
+}
+
+impl Feed {
+    /// Once this returns, the former inbox gets no more.
+    pub fn aim(&self, inbox: Option<Arc<Inbox>>) {
+        self.set(inbox.map_or(Aim::Parked, Aim::At));
+    }
+
+    /// Ends the reader at its next line.
+    pub fn cut(&self) {
+        self.set(Aim::Cut);
+    }
+
+    fn set(&self, aim: Aim) {
+        *self.aim.lock() = aim;
+        self.changed.notify_all();
+    }
+
+    /// Answers whether more is wanted, once there is room for it.
+    fn push(&self, items: impl IntoIterator<Item = Item>) -> bool {
+        let mut aim = self.aim.lock();
+        self.changed.wait_while(&mut aim, |aim| matches!(aim, Aim::Parked));
+        let Aim::At(inbox) = &*aim else { return false };
+        let (inbox, open) = (inbox.clone(), inbox.push(items).is_ok());
+        drop(aim);
+        inbox.wait_for_room();
+        open
+    }
+}
+
+/// Feeds a pipeline until the input ends or the node drains. Blank lines are no messages, and
 /// a line over `limit` fails without ever being held whole.
 pub(crate) fn read_lines(
     mut input: impl Read,
     limit: usize,
-    inbox: &Inbox,
+    feed: &Feed,
     control: &Control,
 ) -> io::Result<()> {
     let mut lines = Lines::new(limit);
@@ -33,10 +78,9 @@ pub(crate) fn read_lines(
         }
         // The end of the input ends its last line.
         lines.split(if count == 0 { b"\n" } else { &chunk[..count] }, &mut items);
-        if inbox.push(items.drain(..)).is_err() || count == 0 {
+        if !feed.push(items.drain(..)) || count == 0 {
             break;
         }
-        inbox.wait_for_room();
     }
     Ok(())
 }

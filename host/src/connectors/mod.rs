@@ -10,5 +10,5 @@ pub(crate) mod mqtt;
 pub(crate) use endpoint::{Address, Source, Target};
 pub(crate) use format::Format;
 pub(crate) use hop::Hop;
-pub(crate) use lines_in::read_lines;
+pub(crate) use lines_in::{Feed, read_lines};
 pub(crate) use lines_out::{Append, Stdout};

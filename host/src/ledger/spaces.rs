@@ -65,6 +65,30 @@ impl Ledger {
         self.space(Table::Keys, "shared-state", "", name)
     }
 
+    /// The pipeline, name and count of keys of each state that has any, and is not `in_use`.
+    /// Shared state has no pipeline.
+    pub fn unused_state(
+        &self,
+        in_use: impl Fn(&str, &str) -> bool,
+    ) -> StorageResult<Vec<(String, String, u64)>> {
+        self.read(|db| {
+            let sql =
+                "SELECT pipeline, name, space FROM spaces WHERE kind IN ('state', 'shared-state')";
+            let mut select = db.prepare_cached(sql)?;
+            let mut unused = Vec::new();
+            for row in select.query_map([], |row| <(String, String, i64)>::try_from(row))? {
+                let (pipeline, name, space) = row?;
+                if !in_use(&pipeline, &name)
+                    && let keys @ 1.. =
+                        integer(db, "SELECT count(*) FROM keys WHERE space = ?1", [space])?
+                {
+                    unused.push((pipeline, name, keys.cast_unsigned()));
+                }
+            }
+            Ok(unused)
+        })
+    }
+
     /// The content keys that a `dedupe` stage has seen.
     pub fn content_key_space(&self, pipeline: &str, stage: &str) -> StorageResult<Space> {
         self.space(Table::Keys, "content-keys", pipeline, stage)

@@ -6,6 +6,7 @@ use std::{path::Path, sync::Arc};
 use smol_str::SmolStr;
 
 use super::Error;
+use super::print::Print;
 use super::programs::Programs;
 use super::subscription::Subscribers;
 use super::versions::{Order, Version, Versions};
@@ -31,6 +32,7 @@ pub(super) struct Workshop {
 
 /// A pipeline that is ready but for its connections.
 pub(super) struct Assembly {
+    pub print: Print,
     pub env: Env,
     pub course: Course,
     pub routes: Vec<Route>,
@@ -39,6 +41,7 @@ pub(super) struct Assembly {
 }
 
 /// A destination that a stage has asked for.
+#[derive(Clone, PartialEq)]
 pub(super) struct Route {
     pub stage: SmolStr,
     /// `None` for the library's subscribers.
@@ -83,25 +86,35 @@ impl Workshop {
         }
     }
 
-    /// One for each pipeline of the plan, or else every stage that will not load.
-    pub fn assemble(&mut self, plan: &Plan) -> Result<Vec<Assembly>, Error> {
+    /// One for each pipeline that differs from how it is `running`, or else every stage that
+    /// will not load.
+    pub fn assemble(
+        &mut self,
+        plan: &Plan,
+        running: &BTreeMap<String, Print>,
+    ) -> Result<Vec<Assembly>, Error> {
         let mut peers = plan.peers.clone();
         peers.entry(plan.node.name.0.clone()).or_default().insert(0, self.key.public());
         let peers = Arc::new(peers);
         let mut problems = Vec::new();
         self.programs.begin_round(&plan.publishers());
         let assemblies = on_stage_thread(|| {
-            let assemble = |pipeline| self.pipeline(plan, pipeline, &peers, &mut problems);
-            plan.pipelines.iter().map(assemble).collect()
-        })?;
+            let changed = plan.pipelines.iter().filter_map(|pipeline| {
+                let print = Print::of(plan, pipeline, &mut self.programs);
+                let same = running.get(&pipeline.name) == Some(&print);
+                (!same).then(|| self.pipeline(plan, pipeline, print, &peers, &mut problems))
+            });
+            changed.collect()
+        });
         self.programs.end_round();
-        if problems.is_empty() { Ok(assemblies) } else { Err(ConfigError::new(problems).into()) }
+        if problems.is_empty() { assemblies } else { Err(ConfigError::new(problems).into()) }
     }
 
     fn pipeline(
         &mut self,
         plan: &Plan,
         pipeline: &PipelinePlan,
+        print: Print,
         peers: &Arc<Peers>,
         problems: &mut Vec<Problem>,
     ) -> Assembly {
@@ -115,7 +128,7 @@ impl Workshop {
             clock: self.clock.clone(),
             control: self.control.clone(),
         };
-        let turn = shares_state(plan, pipeline).then(|| self.turn.clone());
+        let turn = print.shares_state.then(|| self.turn.clone());
         let mut site = Place {
             workshop: self,
             plan,
@@ -151,21 +164,13 @@ impl Workshop {
             site.seat.exposed &= last_verify.is_some_and(|(last, _)| last != name);
         }
         Assembly {
+            print,
             env: site.env,
             course: Course { intake: pipeline.intake.clone(), slots, turn },
             routes: site.routes,
             versions: site.versions,
         }
     }
-}
-
-/// Whether another pipeline has state of the same name.
-fn shares_state(plan: &Plan, pipeline: &PipelinePlan) -> bool {
-    fn names(pipeline: &PipelinePlan) -> impl Iterator<Item = &String> {
-        pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_ref())
-    }
-    let others = plan.pipelines.iter().filter(|other| other.name != pipeline.name);
-    others.flat_map(names).any(|name| names(pipeline).any(|own| own == name))
 }
 
 struct Place<'w> {

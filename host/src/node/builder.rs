@@ -3,6 +3,8 @@
 use std::{path::PathBuf, sync::Arc};
 
 use super::assemble::Workshop;
+use super::inputs::check_files;
+use super::reloader::Reloader;
 use super::subscription::{Subscribers, Subscription};
 use super::{Error, Node, supervisor};
 use crate::config::{Config, Entry, Origin, PipelinePlan, Place, What};
@@ -15,6 +17,8 @@ use crate::pipeline::{Control, Observer, Outcome, Shared, Stage};
 #[must_use]
 pub struct NodeBuilder {
     pub(super) config: Config,
+    edits: Vec<Edit>,
+    watch: bool,
     subscriptions: Vec<Subscription>,
     observers: Vec<Arc<dyn Observer>>,
     pub(crate) outcome_file: Option<PathBuf>,
@@ -25,6 +29,8 @@ impl NodeBuilder {
     pub(super) fn new(config: Config) -> Self {
         Self {
             config,
+            edits: Vec::new(),
+            watch: false,
             subscriptions: Vec::new(),
             observers: Vec::new(),
             outcome_file: None,
@@ -36,7 +42,7 @@ impl NodeBuilder {
     pub fn pipeline(&mut self, name: &str) -> Result<Pipeline<'_>, Error> {
         let pipelines = &mut self.config.plan.pipelines;
         match pipelines.iter().position(|pipeline| pipeline.name == name) {
-            Some(at) => Ok(Pipeline(&mut pipelines[at])),
+            Some(at) => Ok(Pipeline(&mut pipelines[at], &mut self.edits)),
             None => Err(Error::no_pipeline(
                 name,
                 pipelines.iter().map(|pipeline| pipeline.name.as_str()),
@@ -56,10 +62,17 @@ impl NodeBuilder {
         self
     }
 
+    /// Whether to reload when the config file or a stage file changes. It is off by default,
+    /// and while the config says `watch = false`.
+    pub fn watch(&mut self, watch: bool) -> &mut Self {
+        self.watch = watch;
+        self
+    }
+
     /// Opens the data folder, loads the stages and starts the pipelines. Brokers are reached
     /// in the background; see [`Node::ready`].
     pub fn start(mut self) -> Result<Node, Error> {
-        let plan = self.config.plan;
+        let plan = &self.config.plan;
         let clock = Arc::<Clock>::default();
         let folder = DataFolder::open(&plan.data()).map_err(Error::failed)?;
         let ledger =
@@ -68,14 +81,33 @@ impl NodeBuilder {
         let subscribers = Subscribers(self.subscriptions.into());
         let mut workshop =
             Workshop::new(self.control, clock, key, ledger, subscribers, Some(folder.path()));
-        let assemblies = workshop.assemble(&plan)?;
+        let assemblies = workshop.assemble(plan, &Default::default())?;
+        check_files(plan, None)?;
         // Only now, so that a node that cannot start leaves the file of another alone.
         if let Some(path) = &self.outcome_file {
             let unwritable =
                 |error| Error::Failed(format!("cannot write {}: {error}", path.display()));
             self.observers.push(Arc::new(OutcomeFile::create(path).map_err(unwritable)?));
         }
-        supervisor::start(plan, workshop, assemblies, self.observers)
+        let reloader = Reloader::new(self.config, self.edits, workshop, self.watch);
+        supervisor::start(reloader, assemblies, self.observers)
+    }
+}
+
+/// A program's change to a pipeline, which is made again in each config that is reloaded.
+pub(super) struct Edit {
+    pub pipeline: String,
+    stage: String,
+    /// `None` removes the stage.
+    placed: Option<(Place, Entry)>,
+}
+
+impl Edit {
+    pub fn apply(&self, pipeline: &mut PipelinePlan) -> Result<(), String> {
+        match &self.placed {
+            Some((place, entry)) => pipeline.place(place, &self.stage, entry.clone()),
+            None => pipeline.remove(&self.stage),
+        }
     }
 }
 
@@ -89,7 +121,7 @@ impl<F: Fn(&Outcome) + Send + Sync> Observer for Listener<F> {
 
 /// The stages of one pipeline, by name. An unknown or duplicate name, or an unsafe change,
 /// is an error that leaves the pipeline as it was.
-pub struct Pipeline<'b>(&'b mut PipelinePlan);
+pub struct Pipeline<'b>(&'b mut PipelinePlan, &'b mut Vec<Edit>);
 
 impl Pipeline<'_> {
     /// The names, in order.
@@ -134,13 +166,18 @@ impl Pipeline<'_> {
 
     /// Takes a stage out.
     pub fn remove(&mut self, name: &str) -> Result<&mut Self, Error> {
-        self.0.remove(name).map_err(Error::Usage)?;
-        Ok(self)
+        self.edit(name, None)
     }
 
     fn place(&mut self, place: Place, name: &str, stage: impl Stage) -> Result<&mut Self, Error> {
         let entry = Entry::new(What::Native(Shared::new(stage)), Origin::default());
-        self.0.place(&place, name, entry).map_err(Error::Usage)?;
+        self.edit(name, Some((place, entry)))
+    }
+
+    fn edit(&mut self, stage: &str, placed: Option<(Place, Entry)>) -> Result<&mut Self, Error> {
+        let edit = Edit { pipeline: self.0.name.clone(), stage: stage.into(), placed };
+        edit.apply(self.0).map_err(Error::Usage)?;
+        self.1.push(edit);
         Ok(self)
     }
 }

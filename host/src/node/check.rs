@@ -16,7 +16,7 @@ pub(crate) fn check(config: &Config) -> Result<(), Error> {
     let ledger = Ledger::temporary(clock.clone()).map_err(Error::failed)?;
     let key = SecretKey::from_seed([0; 32]);
     Workshop::new(Arc::default(), clock, key, ledger, Default::default(), None)
-        .assemble(&config.plan)
+        .assemble(&config.plan, &Default::default())
         .map(drop)
 }
 

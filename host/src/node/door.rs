@@ -16,6 +16,8 @@ use crate::pipeline::{
 pub(super) struct Door {
     pub base: Base,
     pub env: Env,
+    /// Set once the pipeline is finishing.
+    pub closed: AtomicBool,
     pub running: Running,
     pub observers: Vec<Arc<dyn Observer>>,
 }
@@ -28,6 +30,9 @@ struct Caller {
 impl Door {
     /// Behind paused inputs a caller would wait as long as they do, so it is refused instead.
     pub async fn submit(&self, message: Message, form: Form) -> Result<Outcome, Error> {
+        if self.closed.load(Relaxed) {
+            return Err(Error::Stopped);
+        }
         let inbox = &self.running.inbox;
         tokio::select! {
             biased;

@@ -1,23 +1,31 @@
 //! A plan brought to life: wiring, running and shutdown.
 
+mod apply;
 mod assemble;
 mod builder;
 mod check;
-mod connect;
+mod destinations;
 mod door;
 mod error;
+mod inputs;
+mod live;
 mod pending;
+mod print;
 mod programs;
+mod reloader;
+mod remote;
+pub(crate) mod socket;
 mod subscription;
 mod supervisor;
 #[cfg(test)]
 mod tests;
 mod versions;
+mod watcher;
 
 use std::collections::BTreeMap;
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, watch};
 
 pub use builder::{NodeBuilder, Pipeline};
@@ -25,6 +33,8 @@ pub(crate) use check::{check, load};
 use door::Door;
 pub use error::Error;
 pub use pending::Pending;
+pub use reloader::Reloaded;
+pub(crate) use remote::Remote;
 pub use subscription::Subscription;
 use supervisor::Event;
 
@@ -67,6 +77,10 @@ struct Shared {
     /// They outlast their pipelines.
     tallies: RwLock<BTreeMap<String, Arc<Tally>>>,
     phase: watch::Sender<Phase>,
+    board: Mutex<remote::Board>,
+    /// In place of the config's `drain`.
+    drain_time: Mutex<Option<Duration>>,
+    reloads: std::sync::mpsc::Sender<reloader::Request>,
     events: mpsc::UnboundedSender<Event>,
 }
 
@@ -128,12 +142,26 @@ impl Node {
     /// Says that the program has no more messages, and waits until the config's own inputs
     /// have ended and all is delivered.
     pub fn finish(&self) -> Pending<Result<Summary, Error>> {
-        self.end_after(Event::Released)
+        self.end_after(|shared| drop(shared.events.send(Event::Released)))
     }
 
     /// Closes the inputs and finishes what they have brought, or cancels it after `timeout`.
     pub fn shutdown(&self, timeout: Duration) -> Pending<Result<Summary, Error>> {
-        self.end_after(Event::DrainWithin(timeout))
+        self.end_after(move |shared| {
+            *shared.drain_time.lock() = Some(timeout);
+            shared.control.drain();
+        })
+    }
+
+    /// Reads its config file, if it has one, and its stage files again, and swaps in what has
+    /// changed. After an error, all is as it was.
+    pub fn reload(&self) -> Pending<Result<Reloaded, Error>> {
+        let remote = self.remote();
+        Pending::new(async move { remote.reload().await })
+    }
+
+    pub(crate) fn remote(&self) -> Remote {
+        Remote(self.shared.clone())
     }
 
     /// The outcomes so far, by pipeline.
@@ -167,12 +195,15 @@ impl Node {
         Pending::new(async move { door?.submit(message, form).await })
     }
 
-    fn end_after(&self, event: Event) -> Pending<Result<Summary, Error>> {
-        let events = self.shared.events.clone();
+    fn end_after(
+        &self,
+        cause: impl FnOnce(&Shared) + Send + 'static,
+    ) -> Pending<Result<Summary, Error>> {
+        let shared = self.shared.clone();
         let ended =
             self.when(|phase| if let Phase::Ended(end) = phase { Some(end.clone()) } else { None });
         Pending::new(async move {
-            let _ = events.send(event);
+            cause(&shared);
             ended.await
         })
     }

@@ -2,19 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, interval, sleep_until, timeout};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::{sleep, timeout};
 
-use super::assemble::{Assembly, Workshop};
-use super::connect::{Connector, Session, check_files};
-use super::door::Door;
-use super::{Error, Node, Phase, Shared, Summary};
+use super::apply::await_grants;
+use super::assemble::Assembly;
+use super::destinations::Kit;
+use super::inputs::Reader;
+use super::live::{Live, Progress};
+use super::reloader::{Reloader, Request};
+use super::remote::{Board, Remote};
+use super::{Error, Node, Phase, Shared, Summary, socket};
 use crate::config::Plan;
-use crate::connectors::Source;
-use crate::pipeline::{Exits, Halt, Observer, Outcome, Running};
+use crate::ledger::Ledger;
+use crate::pipeline::{Halt, Observer};
 
 const TIDY_EVERY: Duration = Duration::from_secs(5);
 /// How long a halted node waits for its threads. One may be stuck writing to a full pipe.
@@ -23,292 +29,261 @@ const GRACE: Duration = Duration::from_secs(1);
 pub(super) enum Event {
     /// The program will bring no more messages.
     Released,
-    /// Drain, and halt if that takes longer than this.
-    DrainWithin(Duration),
-    InputEnded(String),
+    InputEnded,
     Subscribed(Result<(), String>),
-    PipelineEnded(String),
+    Apply(Arc<Plan>, Vec<Assembly>, oneshot::Sender<Result<(), Error>>),
 }
 
-struct Live {
-    running: Running,
-    sessions: Vec<Arc<Session>>,
-    /// Its files and stdin that have not ended.
-    reading: usize,
-    /// It has a stage with a `tick` interval, and nothing else to feed it.
-    generates: bool,
-    ended: bool,
-}
-
-struct Supervisor {
-    plan: Plan,
-    workshop: Workshop,
-    shared: Arc<Shared>,
-    observers: Vec<Arc<dyn Observer>>,
-    live: BTreeMap<String, Live>,
+pub(super) struct Supervisor {
+    pub plan: Arc<Plan>,
+    pub kit: Kit,
+    pub shared: Arc<Shared>,
+    pub observers: Vec<Arc<dyn Observer>>,
+    pub live: BTreeMap<String, Live>,
+    /// Readers that no pipeline has just now.
+    pub parked: Vec<Reader>,
     released: bool,
-    /// The sessions whose subscriptions are not yet granted.
-    opening: usize,
-    /// The newest dead letter of earlier runs.
-    last_dead_letter: i64,
-    tasks: tokio::task::JoinSet<()>,
+    /// It has had an input that never ends. To remove that is not to end it: the next reload
+    /// may bring it back.
+    lasting: bool,
+    finishing: JoinSet<()>,
+    chores: JoinSet<()>,
 }
 
 pub(super) fn start(
-    plan: Plan,
-    workshop: Workshop,
+    mut reloader: Reloader,
     assemblies: Vec<Assembly>,
     observers: Vec<Arc<dyn Observer>>,
 ) -> Result<Node, Error> {
-    check_files(&plan)?;
-    let (events, inbox) = mpsc::unbounded_channel();
+    reloader.accept(&assemblies);
+    let (plan, workshop) = (Arc::new(reloader.config.plan.clone()), &reloader.workshop);
+    let (ledger, subscribers) = (workshop.ledger.clone(), workshop.subscribers.clone());
+    let last_dead_letter = ledger.last_dead_letter().map_err(Error::failed)?;
+    let ((events, inbox), (reloads, requests)) =
+        (mpsc::unbounded_channel(), std::sync::mpsc::channel());
+    let board = Board {
+        plan: plan.clone(),
+        ledger: Arc::downgrade(&ledger),
+        started: std::time::Instant::now(),
+        pipelines: BTreeMap::new(),
+        reload: None,
+        unused_state: Vec::new(),
+    };
     let shared = Arc::new(Shared {
         key: workshop.key.public(),
         control: workshop.control.clone(),
         doors: Default::default(),
         tallies: Default::default(),
         phase: watch::Sender::new(Phase::Starting),
+        board: board.into(),
+        drain_time: None.into(),
+        reloads,
         events,
     });
-    let mut supervisor = Supervisor {
-        last_dead_letter: workshop.ledger.last_dead_letter().map_err(Error::failed)?,
-        plan,
-        workshop,
-        shared: shared.clone(),
-        observers,
-        live: BTreeMap::new(),
-        released: false,
-        opening: 0,
-        tasks: Default::default(),
-    };
     let (started, has_started) = std::sync::mpsc::channel();
-    let thread = std::thread::Builder::new().name("node".into()).spawn(move || {
-        let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-            Ok(runtime) => runtime,
-            Err(error) => return drop(started.send(Err(Error::failed(error)))),
+    let handle = shared.clone();
+    let supervise = async move |shared: Arc<Shared>| {
+        let kit = Kit {
+            control: shared.control.clone(),
+            ledger,
+            subscribers,
+            runtime: Handle::current(),
         };
-        let shared = supervisor.shared.clone();
-        let end = runtime.block_on(async move {
-            let opened = supervisor.open(assemblies);
-            if let Err(error) = &opened {
-                supervisor.workshop.control.halt(Halt::Fault(error.to_string()));
-            }
-            let _ = started.send(opened);
-            supervisor.run(inbox).await
+        let mut supervisor = Supervisor {
+            plan: plan.clone(),
+            kit,
+            shared: shared.clone(),
+            observers,
+            live: BTreeMap::new(),
+            parked: Vec::new(),
+            released: false,
+            lasting: false,
+            finishing: JoinSet::new(),
+            chores: JoinSet::new(),
+        };
+        let opened = supervisor.open(plan, assemblies).await;
+        if let Err(error) = &opened {
+            shared.control.halt(Halt::Fault(error.to_string()));
+        }
+        let _ = started.send(opened);
+        let (gone, is_gone) = oneshot::channel::<()>();
+        let for_reloader = shared.clone();
+        let _ = std::thread::Builder::new().name("reload".into()).spawn(move || {
+            reloader.run(&requests, &for_reloader);
+            drop(gone);
         });
-        // First, so that the data folder is free when the end is told.
-        runtime.shutdown_timeout(GRACE);
+        tokio::select! {
+            biased;
+            () = shared.control.halted() => {}
+            () = supervisor.run(inbox) => {}
+        }
+        let _ = shared.reloads.send(Request::Stop);
+        let end = supervisor.end(last_dead_letter).await;
+        let _ = timeout(GRACE, is_gone).await;
+        end
+    };
+    let thread = std::thread::Builder::new().name("node".into()).spawn(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let end = runtime.map_err(Error::failed).and_then(|runtime| {
+            let end = runtime.block_on(supervise(shared.clone()));
+            // First, so that the data folder is free when the end is told.
+            runtime.shutdown_timeout(GRACE);
+            end
+        });
         shared.phase.send_replace(Phase::Ended(end));
     });
-    let node = Node { shared, thread: Some(thread.map_err(Error::failed)?) };
-    has_started.recv().map_err(Error::failed)?.map(|()| node)
+    let node = Node { shared: handle, thread: Some(thread.map_err(Error::failed)?) };
+    match has_started.recv() {
+        Ok(opened) => opened.map(|()| node),
+        Err(_) => node.ready().wait().and(Err(Error::Stopped)),
+    }
 }
 
 impl Supervisor {
-    fn open(&mut self, assemblies: Vec<Assembly>) -> Result<(), Error> {
-        self.bury_removed_destinations(&assemblies)?;
-        let (plan, workshop, runtime) = (&self.plan, &self.workshop, &Handle::current());
-        let inboxes = &plan
-            .pipelines
-            .iter()
-            .map(|pipeline| (pipeline.name.clone(), Arc::default()))
-            .collect();
-        let connectors: Vec<_> = plan
-            .pipelines
-            .iter()
-            .map(|pipeline| Connector { plan, pipeline, workshop, inboxes, runtime })
-            .collect();
-        for (connector, Assembly { env, course, routes, .. }) in connectors.iter().zip(assemblies) {
-            let pipeline = connector.pipeline;
-            let destinations =
-                routes.iter().map(|route| connector.destination(route, course.turn.is_some()));
-            let exits =
-                Exits { destinations: destinations.collect(), policy: pipeline.policy.clone() };
-            let tally = self.shared.tally(&pipeline.name);
-            let observers = [&[tally as _], self.observers.as_slice()].concat();
-            let fed = !pipeline.from.is_empty()
-                || plan
-                    .pipelines
-                    .iter()
-                    .any(|other| other.feeds().any(|name| name == pipeline.name));
-            let generates = !fed && course.slots.iter().any(|slot| slot.stage.interval().is_some());
-            let inbox = inboxes[&pipeline.name].clone();
-            let running = Running::start(
-                env.clone(),
-                inbox,
-                course,
-                exits,
-                workshop.ledger.clone(),
-                observers.clone(),
-            )
-            .map_err(Error::failed)?;
-            let door = Door { base: pipeline.base, env, running: running.clone(), observers };
-            self.shared.doors.write().insert(pipeline.name.clone(), door.into());
-            let (name, events, watched) =
-                (pipeline.name.clone(), self.shared.events.clone(), running.clone());
-            self.tasks.spawn(async move {
-                watched.ended().await;
-                let _ = events.send(Event::PipelineEnded(name));
-            });
-            let live = Live { running, sessions: Vec::new(), reading: 0, generates, ended: false };
-            self.live.insert(pipeline.name.clone(), live);
+    async fn open(&mut self, plan: Arc<Plan>, assemblies: Vec<Assembly>) -> Result<(), Error> {
+        match socket::serve(&plan.data(), Remote(self.shared.clone())) {
+            Ok(serve) => drop(self.chores.spawn(serve)),
+            Err(error) => tracing::warn!(
+                "commands cannot reach this node: no socket in its data folder: {error}"
+            ),
         }
-        for connector in &connectors {
-            let name = &connector.pipeline.name;
-            let live = self.live.get_mut(name).expect("started just above");
-            for (broker, subscriptions) in connector.subscriptions() {
-                let session = Arc::new(connector.subscribe(broker, subscriptions)?);
-                live.sessions.push(session.clone());
-                self.opening += 1;
-                let (name, events) = (name.clone(), self.shared.events.clone());
-                self.tasks.spawn(async move {
-                    let refused = |why| {
-                        format!(
-                            "pipeline `{name}` cannot subscribe on broker `{}`: {why}",
-                            session.broker
-                        )
-                    };
-                    let _ = events.send(Event::Subscribed(session.ready().await.map_err(refused)));
-                });
-            }
-            for source in &connector.pipeline.from {
-                let path = match source {
-                    Source::Stdin => None,
-                    Source::File(path) => Some(plan.folder.join(path)),
-                    Source::Mqtt { .. } => continue,
-                };
-                let (name, events) = (name.clone(), self.shared.events.clone());
-                connector.read(path, move || drop(events.send(Event::InputEnded(name))))?;
-                live.reading += 1;
-            }
-        }
-        let ledger = workshop.ledger.clone();
-        self.tasks.spawn(async move {
-            let mut ticks = interval(TIDY_EVERY);
-            ticks.tick().await;
-            loop {
-                ticks.tick().await;
-                let ledger = ledger.clone();
-                if let Ok(Err(error)) = tokio::task::spawn_blocking(move || ledger.tidy()).await {
-                    tracing::debug!("cannot tidy the ledger: {error}");
-                }
-            }
-        });
-        Ok(())
+        self.chores.spawn(tidy(self.kit.ledger.clone()));
+        self.chores.spawn(limit_draining(self.shared.clone()));
+        self.apply(plan, assemblies).await.map(drop)
     }
 
-    fn bury_removed_destinations(&self, assemblies: &[Assembly]) -> Result<(), Error> {
-        let live = assemblies.iter().flat_map(|assembly| {
-            assembly.routes.iter().map(|route| (assembly.env.pipeline.to_string(), route.key()))
-        });
-        let mut ended = |outcome: &Outcome| {
-            self.shared.tally(outcome.pipeline()).ended(&[outcome]);
-            self.observers.iter().for_each(|observer| observer.ended(&[outcome]));
-        };
-        let buried =
-            self.workshop.ledger.remove_destinations_except(&live.collect::<Vec<_>>(), &mut ended);
-        for (pipeline, destination, count) in buried.map_err(Error::failed)? {
-            tracing::warn!(%pipeline, %destination, "no longer in the config: its {count} waiting messages are now dead letters");
-        }
-        Ok(())
-    }
-
-    async fn run(mut self, mut events: mpsc::UnboundedReceiver<Event>) -> Result<Summary, Error> {
-        let control = self.workshop.control.clone();
-        let mut deadline = None;
-        while !control.is_halted() {
+    async fn run(&mut self, mut events: mpsc::UnboundedReceiver<Event>) {
+        let (control, mut draining) = (self.kit.control.clone(), false);
+        loop {
             self.announce_ready();
-            self.close_what_is_done();
-            if self.live.values().all(|live| live.ended) && (self.released || control.is_draining())
-            {
+            self.finish_what_is_done(draining);
+            let finished =
+                self.live.values().all(|live| matches!(live.progress, Progress::Finished));
+            self.lasting |= self.live.values().any(|live| !live.sessions.is_empty());
+            let ended = self.released && !self.lasting && self.parked.iter().all(Reader::has_ended);
+            if finished && (draining || ended) {
                 break;
             }
             tokio::select! {
                 biased;
-                Some(event) = events.recv() => match event {
-                    Event::DrainWithin(time) => deadline = Some(self.drain(time)),
-                    other => self.note(other),
-                },
-                () = control.halted() => {}
-                () = control.draining(), if deadline.is_none() => deadline = Some(self.drain(self.plan.node.drain.0)),
-                () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => control.halt(Halt::Cancelled),
+                () = control.draining(), if !draining => {
+                    draining = true;
+                    self.wake_all();
+                }
+                Some(event) = events.recv() => self.note(event).await,
+                Some(ended) = self.finishing.join_next_with_id() => {
+                    let ours = |live: &&mut Live| matches!((&live.progress, &ended), (Progress::Finishing(task), Ok((id, ()))) if task.id() == *id);
+                    self.live.values_mut().filter(ours).for_each(|live| live.progress = Progress::Finished);
+                }
             }
         }
-        self.end().await
+        for live in self.live.values() {
+            live.running.inbox.close();
+        }
+        for live in self.live.values() {
+            live.running.ended().await;
+        }
     }
 
-    fn note(&mut self, event: Event) {
+    async fn note(&mut self, event: Event) {
+        let starting = matches!(*self.shared.phase.borrow(), Phase::Starting);
         match event {
             Event::Released => self.released = true,
-            Event::InputEnded(name) => {
-                self.live.get_mut(&name).into_iter().for_each(|live| live.reading -= 1)
+            Event::Subscribed(Err(why)) if starting && !self.kit.control.is_draining() => {
+                self.kit.control.halt(Halt::Fault(why))
             }
-            Event::PipelineEnded(name) => {
-                self.live.get_mut(&name).into_iter().for_each(|live| live.ended = true)
-            }
-            Event::Subscribed(Ok(())) => self.opening -= 1,
-            Event::Subscribed(Err(why)) if !self.workshop.control.is_draining() => {
-                self.workshop.control.halt(Halt::Fault(why))
-            }
-            Event::Subscribed(Err(_)) | Event::DrainWithin(_) => {}
+            Event::InputEnded | Event::Subscribed(_) => {}
+            Event::Apply(..) if self.kit.control.is_draining() => {}
+            Event::Apply(plan, assemblies, done) => match self.apply(plan, assemblies).await {
+                Ok(mut grants) => drop(tokio::spawn(async move {
+                    let refusal = await_grants(&mut grants).await;
+                    let _ = done.send(refusal.map_or(Ok(()), |why| {
+                        Err(Error::Failed(format!("the new config is in place, but {why}")))
+                    }));
+                })),
+                // Half a plan is in place, which is no state to go on in.
+                Err(error) => self.kit.control.halt(Halt::Fault(error.to_string())),
+            },
         }
     }
 
     fn announce_ready(&self) {
-        if self.opening == 0 && matches!(*self.shared.phase.borrow(), Phase::Starting) {
+        let mut sessions = self.live.values().flat_map(|live| &live.sessions);
+        let open = sessions.all(|it| it.session.is_open());
+        if open && matches!(*self.shared.phase.borrow(), Phase::Starting) {
             tracing::info!(node = %self.plan.node.name.0, "ready");
             self.shared.phase.send_replace(Phase::Ready);
         }
     }
 
-    fn drain(&self, within: Duration) -> Instant {
-        self.workshop.control.drain();
-        self.wake_all();
-        Instant::now() + within.min(Duration::from_secs(86_400 * 365))
-    }
-
     fn wake_all(&self) {
         for live in self.live.values() {
-            live.sessions.iter().for_each(|session| session.input.pause());
+            live.sessions.iter().for_each(|it| it.session.input.pause());
             live.running.wake();
         }
     }
 
-    /// A pipeline ends after all that feed it, so the end never overtakes a message.
-    fn close_what_is_done(&self) {
-        let draining = self.workshop.control.is_draining();
-        for (name, live) in &self.live {
-            let idle =
-                self.released && live.reading == 0 && live.sessions.is_empty() && !live.generates;
-            let mut feeders =
-                self.plan.pipelines.iter().filter(|other| other.feeds().any(|fed| fed == name));
-            if (idle || draining) && feeders.all(|feeder| self.live[&feeder.name].ended) {
-                live.running.inbox.close();
+    /// A pipeline finishes after all that feed it, so the end never overtakes a message.
+    fn finish_what_is_done(&mut self, draining: bool) {
+        for pipeline in self.plan.upstream_first() {
+            let name = &pipeline.name;
+            let fed: Vec<_> =
+                self.plan.feeders(name).map(|feeder| &self.live[&feeder.name].progress).collect();
+            let feeders_done = fed.iter().all(|progress| matches!(progress, Progress::Finished));
+            let unfed = fed.is_empty() && pipeline.from.is_empty();
+            let live = self.live.get_mut(name).expect("the plan is in place");
+            let idle = self.released && !live.has_open_inputs() && !(unfed && live.ticks);
+            if !((idle || draining) && feeders_done) {
+                live.reopen();
+            } else if matches!(live.progress, Progress::Open) {
+                live.door.closed.store(true, Relaxed);
+                live.progress =
+                    Progress::Finishing(self.finishing.spawn(live.running.finish(false)));
             }
         }
     }
 
-    async fn end(mut self) -> Result<Summary, Error> {
+    async fn end(mut self, last_dead_letter: i64) -> Result<Summary, Error> {
         self.wake_all();
+        self.live.values().for_each(|live| live.running.inbox.abandon());
         let all_ended = async {
             for live in self.live.values() {
-                live.running.inbox.abandon();
                 live.running.ended().await;
             }
         };
         let _ = timeout(GRACE, all_ended).await;
-        self.tasks.shutdown().await;
-        let sessions = std::mem::take(&mut self.live).into_values().flat_map(|live| live.sessions);
-        for session in sessions.filter_map(Arc::into_inner) {
-            self.tasks.spawn(session.input.close());
+        self.chores.shutdown().await;
+        self.shared.board.lock().pipelines.clear();
+        for live in std::mem::take(&mut self.live).into_values() {
+            live.readers.iter().chain(&self.parked).for_each(|reader| reader.feed.cut());
+            for subscribed in live.sessions {
+                self.chores.spawn(subscribed.close());
+            }
         }
-        self.tasks.join_all().await;
+        self.chores.join_all().await;
         let mut counts = self.shared.counts();
-        let left = self.workshop.ledger.dead_letters_after(self.last_dead_letter);
+        let left = self.kit.ledger.dead_letters_after(last_dead_letter);
         counts.dead_letters = left.unwrap_or(counts.dead_letters);
-        match self.workshop.control.cause() {
+        match self.kit.control.cause() {
             Some(Halt::Fault(why)) => Err(Error::Failed(why)),
             halt => Ok(Summary { counts, timed_out: halt == Some(Halt::Cancelled) }),
         }
     }
+}
+
+async fn tidy(ledger: Arc<Ledger>) {
+    loop {
+        sleep(TIDY_EVERY).await;
+        let ledger = ledger.clone();
+        if let Ok(Err(error)) = spawn_blocking(move || ledger.tidy()).await {
+            tracing::debug!("cannot tidy the ledger: {error}");
+        }
+    }
+}
+
+async fn limit_draining(shared: Arc<Shared>) {
+    shared.control.draining().await;
+    let time = shared.drain_time.lock().unwrap_or(shared.board.lock().plan.node.drain.0);
+    sleep(time).await;
+    shared.control.halt(Halt::Cancelled);
 }

@@ -9,6 +9,7 @@ use smol_str::SmolStr;
 use tokio::sync::Notify;
 
 use super::Outcome;
+use super::command::Command;
 use crate::message::Message;
 
 /// Inputs pause while this much waits. One push may go past it.
@@ -82,6 +83,7 @@ pub(crate) struct Inbox {
     /// Set while the pipeline is paused for want of room in the ledger.
     paused: AtomicBool,
     on_pause: Notify,
+    commanded: AtomicBool,
 }
 
 #[derive(Default)]
@@ -90,6 +92,9 @@ struct Queue {
     bytes: usize,
     closed: bool,
     nudged: bool,
+    commands: VecDeque<Command>,
+    /// How many items it has ever been given.
+    pushed: u64,
 }
 
 impl Queue {
@@ -111,6 +116,7 @@ impl Inbox {
         }
         for item in items {
             queue.bytes += item.message.weight();
+            queue.pushed += 1;
             queue.items.push_back(item);
         }
         drop(queue);
@@ -171,11 +177,43 @@ impl Inbox {
     /// Closes it, and drops what is queued, unacknowledged.
     pub fn abandon(&self) {
         self.close();
-        let items = std::mem::take(&mut self.queue.lock().items);
-        drop(items);
+        let mut queue = self.queue.lock();
+        let left = (std::mem::take(&mut queue.items), std::mem::take(&mut queue.commands));
+        drop(queue);
+        drop(left);
     }
 
-    /// Ends one wait in `take`, so that the runner looks at its orders.
+    pub fn pushed(&self) -> u64 {
+        self.queue.lock().pushed
+    }
+
+    pub(super) fn command(&self, command: Command) {
+        let mut queue = self.queue.lock();
+        if !queue.closed {
+            queue.commands.push_back(command);
+            self.commanded.store(true, SeqCst);
+            self.filled.notify_all();
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_commands(&self) -> bool {
+        self.commanded.load(SeqCst)
+    }
+
+    /// If told to `wait`, it gives none only once it is closed.
+    pub(super) fn next_command(&self, wait: bool) -> Option<Command> {
+        if !wait && !self.has_commands() {
+            return None;
+        }
+        let mut queue = self.queue.lock();
+        self.filled
+            .wait_while(&mut queue, |queue| wait && queue.commands.is_empty() && !queue.closed);
+        self.commanded.store(queue.commands.len() > 1, SeqCst);
+        queue.commands.pop_front()
+    }
+
+    /// Ends one wait in `take`, so that the runner sees a halt.
     pub fn nudge(&self) {
         self.queue.lock().nudged = true;
         self.filled.notify_all();
@@ -185,7 +223,9 @@ impl Inbox {
     /// past `until`, and never to fill a run.
     pub fn take(&self, run: &mut VecDeque<Item>, until: Option<Instant>) -> Result<(), Closed> {
         let mut queue = self.queue.lock();
-        let idle = |queue: &mut Queue| queue.items.is_empty() && !queue.closed && !queue.nudged;
+        let idle = |queue: &mut Queue| {
+            queue.items.is_empty() && queue.commands.is_empty() && !queue.closed && !queue.nudged
+        };
         match until {
             Some(until) => drop(self.filled.wait_while_until(&mut queue, idle, until)),
             None => self.filled.wait_while(&mut queue, idle),

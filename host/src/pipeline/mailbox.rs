@@ -1,11 +1,13 @@
 //! Carries records from a pipeline's runner to its settler.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::command::Errand;
 use super::record::{Outlet, Record};
 
 /// The most that is settled at once.
@@ -33,6 +35,7 @@ struct State {
     ended: bool,
     abandoned: bool,
     owing: bool,
+    errands: VecDeque<Errand>,
 }
 
 impl State {
@@ -46,7 +49,9 @@ impl Mailbox {
     /// until `until`.
     pub fn take(&self, batch: &mut Vec<Record>, until: Option<Instant>) {
         let mut state = self.state.lock();
-        let idle = |state: &mut State| state.records.is_empty() && !state.woken && !state.ended;
+        let idle = |state: &mut State| {
+            state.records.is_empty() && !state.woken && !state.ended && state.errands.is_empty()
+        };
         match until {
             Some(until) => drop(self.for_settler.wait_while_until(&mut state, idle, until)),
             None => self.for_settler.wait_while(&mut state, idle),
@@ -91,13 +96,29 @@ impl Mailbox {
         self.for_runner.notify_all();
     }
 
+    pub fn wait_until_passed_on(&self) {
+        self.for_runner.wait_while(&mut self.state.lock(), |state| state.owing && !state.abandoned);
+    }
+
+    pub fn send_errand(&self, errand: Errand) {
+        let mut state = self.state.lock();
+        if !state.abandoned {
+            state.errands.push_back(errand);
+            self.for_settler.notify_one();
+        }
+    }
+
+    pub fn next_errand(&self) -> Option<Errand> {
+        self.state.lock().errands.pop_front()
+    }
+
     /// The settler has gone. Whatever is put from now on is dropped, unacknowledged.
     pub fn abandon(&self) {
         let mut state = self.state.lock();
         state.abandoned = true;
-        let records = std::mem::take(&mut state.records);
+        let left = (std::mem::take(&mut state.records), std::mem::take(&mut state.errands));
         drop(state);
-        drop(records);
+        drop(left);
         self.for_runner.notify_all();
     }
 }
@@ -139,11 +160,6 @@ impl Outlet for Post {
 
     fn settled(&self) -> u64 {
         self.0.settled.load(SeqCst)
-    }
-
-    fn wait_until_passed_on(&mut self) {
-        let owing = |state: &mut State| state.owing && !state.abandoned;
-        self.0.for_runner.wait_while(&mut self.0.state.lock(), owing);
     }
 
     fn wait_for(&mut self, tree: u64) {

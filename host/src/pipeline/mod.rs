@@ -4,6 +4,7 @@
 //! stages, which only decide. The settler then sends, commits and acknowledges for many
 //! messages at once, while the runner goes on.
 
+mod command;
 mod context;
 mod control;
 mod harness;
@@ -35,9 +36,9 @@ pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
 pub(crate) use policy::{OnError, Policy};
 pub(crate) use runner::{Course, Turn};
-pub(crate) use running::{Running, STAGE_STACK};
-pub(crate) use settler::{Destination, Exits, Observer};
-pub(crate) use sink::{Delivery, Reply, Sent, Sink};
+pub(crate) use running::{MAX_STAGES, Running, STAGE_STACK};
+pub(crate) use settler::{Destination, Exits, Gauge, Observer};
+pub(crate) use sink::{Delivery, Probe, Reply, Sent, Sink};
 pub use stage::Stage;
 pub(crate) use stage::{Seat, Shared, Slot};
 pub(crate) use storage::{

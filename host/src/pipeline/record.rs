@@ -102,9 +102,6 @@ pub(crate) trait Outlet: Send {
     /// Every tree up to this one is committed or refused.
     fn settled(&self) -> u64;
 
-    /// Waits until no copy of an `outbox_first` destination is left in the outbox.
-    fn wait_until_passed_on(&mut self) {}
-
     /// Waits for `settled` to hold of `tree`, or for the node to halt.
     fn wait_for(&mut self, tree: u64);
 }

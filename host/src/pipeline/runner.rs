@@ -1,11 +1,13 @@
 //! The thread that takes runs of messages from a pipeline's inbox through its stages.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::command::{Command, Done, Errand, Swap};
+use super::mailbox::Mailbox;
 use super::walk::Walk;
 use super::{Inbox, Intake, Item, Slot};
 
@@ -31,27 +33,44 @@ struct Timer {
 pub(super) struct Runner {
     walk: Walk,
     inbox: Arc<Inbox>,
+    mailbox: Arc<Mailbox>,
     course: Course,
     timers: Vec<Timer>,
+    /// What is to be done once all that is now queued has been carried.
+    when_through: Vec<Afterwards>,
+}
+
+enum Afterwards {
+    Tell(Done),
+    Finish { retiring: bool, done: Done },
 }
 
 impl Runner {
-    pub fn new(walk: Walk, inbox: Arc<Inbox>, course: Course) -> Self {
-        let timers = course.slots.iter().enumerate().filter_map(|(slot, Slot { stage, .. })| {
-            let every = stage.interval()?;
-            Some(Timer { slot, every, due: Instant::now().checked_add(every)? })
-        });
-        Self { timers: timers.collect(), walk, inbox, course }
+    pub fn new(walk: Walk, inbox: Arc<Inbox>, mailbox: Arc<Mailbox>, course: Course) -> Self {
+        let mut runner =
+            Self { walk, inbox, mailbox, course, timers: Vec::new(), when_through: Vec::new() };
+        runner.set_timers(&[]);
+        runner
     }
 
     pub fn run(mut self) {
         let mut run = VecDeque::new();
         while !self.walk.env.control.is_halted() {
+            let afterwards = std::mem::take(&mut self.when_through);
             let next_tick = self.timers.iter().map(|timer| timer.due).min();
-            if self.inbox.take(&mut run, next_tick).is_err() {
-                return self.in_turn(Self::close);
+            let until = if afterwards.is_empty() { next_tick } else { Some(Instant::now()) };
+            if self.inbox.take(&mut run, until).is_err() {
+                return;
             }
-            self.in_turn(|runner| runner.carry(&mut run));
+            loop {
+                // First, so that a swap is never overtaken by messages that were queued after it.
+                self.obey();
+                self.in_turn(|runner| runner.carry(&mut run));
+                if run.is_empty() || self.walk.env.control.is_halted() {
+                    break;
+                }
+            }
+            afterwards.into_iter().for_each(|next| self.follow_up(next));
         }
     }
 
@@ -62,19 +81,21 @@ impl Runner {
         work(self);
         self.walk.hand_over();
         if let Some(turn) = turn {
-            self.walk.wait_for(self.walk.journal.tree());
-            parking_lot::MutexGuard::unlock_fair(turn);
+            self.walk.settle();
+            MutexGuard::unlock_fair(turn);
             // The pipelines that it feeds can take their turns now, and it keeps to their pace.
-            self.walk.outlet.wait_until_passed_on();
+            self.mailbox.wait_until_passed_on();
         }
     }
 
+    /// Stops early, between two messages, for a command.
     fn carry(&mut self, run: &mut VecDeque<Item>) {
         self.tick_if_due();
-        for (count, Item { mut message, form, ticket }) in (1..).zip(run.drain(..)) {
-            if self.walk.env.control.is_halted() {
+        for count in 1.. {
+            if self.inbox.has_commands() || self.walk.env.control.is_halted() {
                 return;
             }
+            let Some(Item { mut message, form, ticket }) = run.pop_front() else { return };
             let stopped = self.course.intake.admit(&mut message, &form, &self.walk.env);
             self.walk.root(&mut self.course.slots, message, ticket, stopped);
             while let Some((stage, message)) = self.walk.revived.pop_front() {
@@ -86,6 +107,85 @@ impl Runner {
                 self.walk.catch_up();
             }
         }
+    }
+
+    fn obey(&mut self) {
+        let mut held = false;
+        while let Some(command) = self.inbox.next_command(held) {
+            match command {
+                Command::Swap(swap) => self.swap(*swap),
+                Command::Hold(done) => {
+                    self.walk.settle();
+                    held = done.send(()).is_ok();
+                }
+                Command::Release => held = false,
+                Command::Sync(done) => self.when_through.push(Afterwards::Tell(done)),
+                Command::Finish { retiring, done } => {
+                    self.when_through.push(Afterwards::Finish { retiring, done })
+                }
+                Command::Resume => {
+                    self.when_through.retain(|next| matches!(next, Afterwards::Tell(_)));
+                    self.set_timers(&[]);
+                }
+            }
+        }
+    }
+
+    fn follow_up(&mut self, next: Afterwards) {
+        match next {
+            Afterwards::Tell(done) => {
+                self.walk.settle();
+                let _ = done.send(());
+            }
+            // Nobody waits for it, if a reload has given the pipeline more to do.
+            Afterwards::Finish { done, .. } if done.is_closed() => {}
+            Afterwards::Finish { retiring, done } => {
+                self.in_turn(|runner| runner.close(|_| true));
+                self.timers.clear();
+                self.walk.settle();
+                self.mailbox.send_errand(Errand::EmptyOutbox { retiring, done });
+            }
+        }
+    }
+
+    fn swap(&mut self, Swap { env, course, exits, old }: Swap) {
+        let leaves = |slot: &Slot| course.slots.iter().all(|new| new.seat.name != slot.seat.name);
+        if self.course.slots.iter().any(leaves) {
+            self.in_turn(|runner| runner.close(leaves));
+        }
+        if let Some(exits) = exits {
+            // Records name their destinations by number, so none may be left from before.
+            self.walk.settle();
+            let (done, changed) = mpsc::sync_channel(1);
+            self.mailbox.send_errand(Errand::ChangeExits(exits, done));
+            let _ = changed.recv();
+        }
+        self.walk.env = env;
+        let former = std::mem::replace(&mut self.course, course);
+        self.set_timers(&former.slots);
+        // Freeing its instances takes time that traffic need not wait for.
+        let _ = old.send(former);
+    }
+
+    /// A stage of the same name and interval as one of `former` keeps to that one's schedule,
+    /// or frequent reloads would starve its tick.
+    fn set_timers(&mut self, former: &[Slot]) {
+        let timers =
+            self.course.slots.iter().enumerate().filter_map(|(slot, Slot { seat, stage })| {
+                let every = stage.interval()?;
+                let same = |old: &&Timer| {
+                    old.every == every
+                        && former.get(old.slot).is_some_and(|old| old.seat.name == seat.name)
+                };
+                let due = self
+                    .timers
+                    .iter()
+                    .find(same)
+                    .map(|old| old.due)
+                    .or(Instant::now().checked_add(every))?;
+                Some(Timer { slot, every, due })
+            });
+        self.timers = timers.collect();
     }
 
     fn tick_if_due(&mut self) {
@@ -106,9 +206,9 @@ impl Runner {
     }
 
     /// In order, so that what one stage lets go reaches the next before that one closes.
-    fn close(&mut self) {
+    fn close(&mut self, closes: impl Fn(&Slot) -> bool) {
         for slot in 0..self.course.slots.len() {
-            if !self.walk.env.control.is_halted() {
+            if closes(&self.course.slots[slot]) && !self.walk.env.control.is_halted() {
                 self.walk.tick(&mut self.course.slots[slot..], self.course.intake.blank(), true);
             }
         }

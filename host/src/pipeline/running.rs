@@ -4,21 +4,26 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::{io, thread};
 
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
+use super::command::{Command, Done, Swap};
 use super::mailbox::{Mailbox, Post};
 use super::runner::Runner;
-use super::settler::Settler;
+use super::settler::{Gauges, Settler};
 use super::walk::Walk;
-use super::{Course, Env, Exits, Halt, Inbox, Observer, Storage, panicked};
+use super::{Course, Env, Exits, Gauge, Halt, Inbox, Observer, Storage, panicked};
 
 /// The stack of a thread that calls one stage. Only the part that is used is ever mapped.
 pub(crate) const STAGE_STACK: usize = 8 << 20;
+pub(crate) const MAX_STAGES: usize = 100;
+/// A `flush` runs the later stages inside the call, so their stacks add up. A guest's is 1MiB.
+const RUNNER_STACK: usize = STAGE_STACK + MAX_STAGES * (3 << 19);
 
 #[derive(Clone)]
 pub(crate) struct Running {
     pub inbox: Arc<Inbox>,
     mailbox: Arc<Mailbox>,
+    gauges: Gauges,
     /// Closes when both threads have ended.
     threads: watch::Receiver<()>,
 }
@@ -34,20 +39,67 @@ impl Running {
     ) -> io::Result<Self> {
         let mailbox = Arc::<Mailbox>::default();
         let walk = Walk::new(env.clone(), storage.reader(), Box::new(Post(mailbox.clone())));
-        // A `flush` runs the later stages inside the call, so their stacks add up.
-        let stack = STAGE_STACK * (course.slots.len() + 1);
-        let runner = Runner::new(walk, inbox.clone(), course);
+        let runner = Runner::new(walk, inbox.clone(), mailbox.clone(), course);
         let settler =
-            Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, inbox.clone())
-                .map_err(io::Error::other)?;
+            Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, inbox.clone());
+        let gauges = settler.gauges.clone();
         let (alive, threads) = watch::channel(());
         spawn(&env, "settle", STAGE_STACK, &alive, move || settler.run())?;
         let queue = inbox.clone();
-        spawn(&env, "run", stack, &alive, move || {
+        spawn(&env, "run", RUNNER_STACK, &alive, move || {
             runner.run();
             queue.abandon();
         })?;
-        Ok(Self { inbox, mailbox, threads })
+        Ok(Self { inbox, mailbox, gauges, threads })
+    }
+
+    /// Puts a new plan in place between two messages, and gives back the old one. Messages
+    /// that are queued after this call meet the new. Stages that it lacks get their closing tick.
+    pub fn swap(
+        &self,
+        env: Env,
+        course: Course,
+        exits: Option<Exits>,
+    ) -> oneshot::Receiver<Course> {
+        let (old, swapped) = oneshot::channel();
+        self.inbox.command(Command::Swap(Box::new(Swap { env, course, exits, old })));
+        swapped
+    }
+
+    /// Stops it between two messages, with all before them safe, until `release`.
+    pub async fn hold(&self) {
+        self.ask(Command::Hold).await;
+    }
+
+    pub fn release(&self) {
+        self.inbox.command(Command::Release);
+    }
+
+    /// Waits until all that is queued is safe.
+    pub async fn sync(&self) {
+        self.ask(Command::Sync).await;
+    }
+
+    /// Its inputs have ended: it carries what is queued, gives each stage its closing tick, and
+    /// empties its outbox. One that is `retiring` does not wait for a destination that is down.
+    /// Dropping the future takes back what has not begun.
+    pub fn finish(&self, retiring: bool) -> impl Future<Output = ()> + use<> {
+        self.ask(move |done| Command::Finish { retiring, done })
+    }
+
+    /// After `finish`, it has inputs again.
+    pub fn resume(&self) {
+        self.inbox.command(Command::Resume);
+    }
+
+    fn ask<C: FnOnce(Done) -> Command>(&self, command: C) -> impl Future<Output = ()> + use<C> {
+        let (done, answer) = oneshot::channel();
+        self.inbox.command(command(done));
+        async { answer.await.unwrap_or_default() }
+    }
+
+    pub fn destinations(&self) -> Vec<Arc<Gauge>> {
+        self.gauges.lock().clone()
     }
 
     /// Call after the node's `Control` has changed.

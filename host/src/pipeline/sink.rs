@@ -34,7 +34,15 @@ pub(crate) trait Sink: Send {
     fn patience(&self) -> Option<Duration> {
         None
     }
+
+    /// For one that keeps a connection.
+    fn probe(&self) -> Option<Probe> {
+        None
+    }
 }
+
+/// Says how a connection stands, from any thread.
+pub(crate) type Probe = Box<dyn Fn() -> String + Send + Sync>;
 
 /// Takes a sink's answer. Dropped unused, it answers for none, and a message with no answer
 /// counts as unreachable.

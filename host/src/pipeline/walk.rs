@@ -105,7 +105,7 @@ impl Walk {
     /// Carries on a message that failed at the first of `slots`, in place of its dead letter.
     pub fn revive(&mut self, slots: &mut [Slot], stage: SmolStr, message: Message) {
         // Its dead letter must be written before it can be removed.
-        self.wait_for(self.journal.tree());
+        self.settle();
         self.journal.begin(false);
         self.prepaid = true;
         let mut trip = Trip::new(message);
@@ -213,6 +213,11 @@ impl Walk {
         self.hand_over();
         self.outlet.wait_for(tree);
         self.catch_up();
+    }
+
+    /// The same, for all trees so far. None is in hand.
+    pub fn settle(&mut self) {
+        self.wait_for(self.journal.tree());
     }
 
     /// Comes before every wait: records must not sit out the wait, and neither must a

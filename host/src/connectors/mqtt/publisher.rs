@@ -15,7 +15,7 @@ use super::state::{Backoff, Fault, Reporter};
 use super::wire::{BEATS_OF_PATIENCE, Event, Terms, Wire};
 use super::{Filter, Link, State, StateHandle};
 use crate::message::{Message, Place, Template};
-use crate::pipeline::{Delivery, Failure, Reason, Reply, Sent, Sink};
+use crate::pipeline::{Delivery, Failure, Probe, Reason, Reply, Sent, Sink};
 
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -50,6 +50,11 @@ impl Publisher {
 }
 
 impl Sink for Publisher {
+    fn probe(&self) -> Option<Probe> {
+        let state = self.state();
+        Some(Box::new(move || state.get().to_string()))
+    }
+
     fn send(&mut self, batch: Vec<Delivery>, reply: Reply) {
         let answers = Vec::with_capacity(batch.len());
         // If the runtime has gone, so does the reply, and that answers for none.

@@ -21,6 +21,7 @@ impl Settler {
 
     fn pump_lane(&mut self, at: usize) -> Option<Instant> {
         let lane = &self.lanes[at];
+        lane.show_backlog();
         // A flight whose rows are not yet committed is left alone by this too.
         if lane.backlog == 0 || lane.flight.as_ref().is_some_and(|flight| !flight.is_answered()) {
             return None;
@@ -34,20 +35,24 @@ impl Settler {
             }
         }
         let lane = &self.lanes[at];
-        if lane.to.outbox_first {
+        lane.show_backlog();
+        if lane.outbox_first {
             self.mailbox.set_owing(self.is_owing());
         }
         let in_the_air = lane.flight.as_ref().is_some_and(|flight| !flight.is_answered());
-        (lane.backlog > 0 && !in_the_air).then_some(lane.due)
+        (lane.backlog > 0 && !in_the_air && !lane.leaving).then_some(lane.due)
     }
 
     fn start_flight(&mut self, at: usize) -> StorageResult<()> {
         let lane = &mut self.lanes[at];
-        if lane.backlog == 0 || Instant::now() < lane.due || self.env.control.is_halted() {
+        if lane.backlog == 0
+            || lane.leaving
+            || Instant::now() < lane.due
+            || self.env.control.is_halted()
+        {
             return Ok(());
         }
-        let rows =
-            self.storage.oldest(&self.env.pipeline, &lane.to.name, BATCH_COUNT, BATCH_BYTES)?;
+        let rows = self.storage.oldest(&self.env.pipeline, &lane.name, BATCH_COUNT, BATCH_BYTES)?;
         if rows.is_empty() {
             lane.backlog = 0;
             return Ok(());
@@ -110,7 +115,7 @@ impl Settler {
         }
         if lane.backlog == 0 {
             // Copies of refused trees were in the air without rows, so the count can be short.
-            lane.backlog = self.storage.backlog(&self.env.pipeline, &lane.to.name).unwrap_or(1);
+            lane.backlog = self.storage.backlog(&self.env.pipeline, &lane.name).unwrap_or(1);
         }
         outcomes.iter().for_each(|outcome| self.report_failure(outcome));
         let ended = outcomes.iter().zip(decides).filter(|(_, decides)| *decides);

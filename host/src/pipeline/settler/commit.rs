@@ -101,7 +101,7 @@ impl Settler {
     fn note_waiting(&mut self, record: &Record) {
         for copy in record.effects.sends.iter().filter(|_| record.refusable) {
             if let Fate::Waits(_, Some(why)) = &copy.fate {
-                let stage = self.lanes[copy.lane].to.stage.clone();
+                let stage = self.lanes[copy.lane].stage.clone();
                 let verdict = Verdict::Fail((**why).clone());
                 let outcome = Outcome { stage, verdict, kept: true, ..record.outcome.clone() };
                 self.trouble.entry(record.tree).or_insert(Trouble { outcome, refused: false });

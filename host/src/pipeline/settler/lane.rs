@@ -2,6 +2,7 @@
 //! its copies wait in the outbox, new ones go behind them. That is what keeps their order.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -9,21 +10,28 @@ use smol_str::SmolStr;
 
 use crate::message::Message;
 use crate::pipeline::mailbox::Mailbox;
-use crate::pipeline::{DeadLetter, Delivery, Failure, Reason, Reply, Sent, Sink, Waiting};
+use crate::pipeline::{DeadLetter, Delivery, Failure, Probe, Reason, Reply, Sent, Sink, Waiting};
 
 pub(crate) struct Destination {
     /// Its rows in the outbox go by this.
     pub name: SmolStr,
     /// The stage that sends to it.
     pub stage: SmolStr,
-    pub sink: Box<dyn Sink>,
+    /// `None` keeps the connection that this name has.
+    pub connect: Option<Box<dyn FnOnce() -> Box<dyn Sink> + Send>>,
     /// Its copies go to the outbox without a wait for the answer, because the answer
     /// may need something that this pipeline holds until it commits.
     pub outbox_first: bool,
 }
 
 pub(super) struct Lane {
-    pub to: Destination,
+    pub name: SmolStr,
+    pub stage: SmolStr,
+    pub outbox_first: bool,
+    sink: Box<dyn Sink>,
+    pub gauge: Arc<Gauge>,
+    /// It is about to be dropped, and starts no new flight.
+    pub leaving: bool,
     /// Its rows in the outbox.
     pub backlog: u64,
     pub flight: Option<Flight>,
@@ -31,6 +39,26 @@ pub(super) struct Lane {
     pub down: Option<(Failure, u32)>,
     /// When to send from the outbox next.
     pub due: Instant,
+}
+
+/// How a destination stands, for other threads to read.
+pub(crate) struct Gauge {
+    pub name: SmolStr,
+    waiting: AtomicU64,
+    down: Mutex<Option<Failure>>,
+    connection: Option<Probe>,
+}
+
+impl Gauge {
+    /// Its copies in the outbox.
+    pub fn waiting(&self) -> u64 {
+        self.waiting.load(Relaxed)
+    }
+
+    pub fn state(&self) -> String {
+        let down = || self.down.lock().as_ref().map(Failure::to_string);
+        self.connection.as_ref().map(|probe| probe()).or_else(down).unwrap_or("open".into())
+    }
 }
 
 pub(super) struct Flight {
@@ -41,8 +69,29 @@ pub(super) struct Flight {
 }
 
 impl Lane {
-    pub fn new(to: Destination, backlog: u64) -> Self {
-        Self { to, backlog, flight: None, down: None, due: Instant::now() }
+    pub fn new(name: SmolStr, sink: Box<dyn Sink>, backlog: u64) -> Self {
+        let gauge = Gauge {
+            name: name.clone(),
+            waiting: backlog.into(),
+            down: None.into(),
+            connection: sink.probe(),
+        };
+        Self {
+            name,
+            stage: SmolStr::default(),
+            outbox_first: false,
+            sink,
+            gauge: gauge.into(),
+            leaving: false,
+            backlog,
+            flight: None,
+            down: None,
+            due: Instant::now(),
+        }
+    }
+
+    pub fn show_backlog(&self) {
+        self.gauge.waiting.store(self.backlog, Relaxed);
     }
 
     pub fn is_clear(&self) -> bool {
@@ -50,7 +99,7 @@ impl Lane {
     }
 
     pub fn patience(&self) -> Option<Duration> {
-        if self.to.outbox_first { Some(Duration::ZERO) } else { self.to.sink.patience() }
+        if self.outbox_first { Some(Duration::ZERO) } else { self.sink.patience() }
     }
 
     pub fn launch(&mut self, batch: Vec<Delivery>, mailbox: &Arc<Mailbox>) -> Flight {
@@ -60,15 +109,15 @@ impl Lane {
             *answer.lock() = Some(answers);
             mailbox.wake();
         });
-        self.to.sink.send(batch, reply);
+        self.sink.send(batch, reply);
         flight
     }
 
     pub fn row(&self, row: i64, message: &Message) -> Waiting {
         Waiting {
             row,
-            stage: self.to.stage.clone(),
-            destination: self.to.name.clone(),
+            stage: self.stage.clone(),
+            destination: self.name.clone(),
             message: message.clone(),
             family: None,
             counted: false,
@@ -79,8 +128,8 @@ impl Lane {
     pub fn dead_letter(&self, message: &Message, failure: &Failure) -> DeadLetter {
         DeadLetter {
             message: message.clone(),
-            stage: self.to.stage.clone(),
-            destination: Some(self.to.name.clone()),
+            stage: self.stage.clone(),
+            destination: Some(self.name.clone()),
             failure: failure.clone(),
             stranger: false,
         }
@@ -90,16 +139,18 @@ impl Lane {
     pub fn fall(&mut self, pipeline: &str, failure: &Failure) -> u32 {
         let failures = self.down.take().map_or(1, |(_, failures)| failures.saturating_add(1));
         if failures == 1 {
-            let destination = &self.to.name;
+            let destination = &self.name;
             tracing::warn!(%pipeline, %destination, "{failure}; its messages wait in the ledger");
         }
         self.down = Some((failure.clone(), failures));
+        *self.gauge.down.lock() = Some(failure.clone());
         failures
     }
 
     pub fn rise(&mut self, pipeline: &str) {
         if self.down.take().is_some() {
-            tracing::info!(%pipeline, destination = %self.to.name, "taking messages again");
+            *self.gauge.down.lock() = None;
+            tracing::info!(%pipeline, destination = %self.name, "taking messages again");
         }
     }
 }

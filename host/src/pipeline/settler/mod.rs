@@ -4,26 +4,24 @@
 
 mod backlog;
 mod commit;
+mod errands;
 mod lane;
 mod room;
 mod send;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
-pub(crate) use lane::Destination;
 use lane::Lane;
+pub(crate) use lane::{Destination, Gauge};
 
 use super::mailbox::Mailbox;
 use super::record::{Fate, Record, Role};
-use super::{
-    Env, Failure, INPUT, Inbox, Outcome, Policy, Storage, StorageResult, Throttle, Verdict,
-};
+use super::{Env, Failure, INPUT, Inbox, Outcome, Policy, Storage, Throttle, Verdict};
 
-/// While the node drains, how long destinations that answer may go on emptying the outbox.
-const LAST_CALL: Duration = Duration::from_secs(2);
+pub(super) type Gauges = Arc<Mutex<Vec<Arc<Gauge>>>>;
 
 /// Hears of final outcomes once they are safe, and before their inputs are acknowledged.
 pub(crate) trait Observer: Send + Sync {
@@ -43,6 +41,8 @@ pub(super) struct Settler {
     storage: Arc<dyn Storage>,
     observers: Vec<Arc<dyn Observer>>,
     lanes: Vec<Lane>,
+    pub gauges: Gauges,
+    ending: Option<errands::Ending>,
     policy: Policy,
     /// Trees that have gone wrong, until their roots are answered.
     trouble: HashMap<u64, Trouble>,
@@ -67,29 +67,30 @@ impl Settler {
         observers: Vec<Arc<dyn Observer>>,
         exits: Exits,
         inbox: Arc<Inbox>,
-    ) -> StorageResult<Self> {
-        let lanes = exits.destinations.into_iter().map(|to| {
-            let backlog = storage.backlog(&env.pipeline, &to.name)?;
-            Ok(Lane::new(to, backlog))
-        });
-        Ok(Self {
-            lanes: lanes.collect::<StorageResult<_>>()?,
-            policy: exits.policy,
+    ) -> Self {
+        let mut settler = Self {
+            lanes: Vec::new(),
+            gauges: Gauges::default(),
+            policy: Policy::default(),
             trouble: HashMap::default(),
             refusing: None,
+            ending: None,
             log: Throttle::default(),
             env,
             mailbox,
             storage,
             observers,
             inbox,
-        })
+        };
+        settler.set_exits(exits);
+        settler
     }
 
     pub fn run(mut self) {
         let mut batch = Vec::new();
         while !self.mailbox.has_ended() && !self.env.control.is_halted() {
-            let next = self.pump();
+            self.run_errands();
+            let next = self.pump().into_iter().chain(self.end_if_empty()).min();
             self.mailbox.take(&mut batch, next);
             let mut rest = batch.as_mut_slice();
             while !rest.is_empty() && !self.env.control.is_halted() {
@@ -100,7 +101,6 @@ impl Settler {
             }
             batch.clear();
         }
-        self.empty_outbox();
     }
 
     fn land(&mut self, records: &mut [Record]) {
@@ -157,7 +157,7 @@ impl Settler {
             self.refusing.get_or_insert_with(|| failure.clone());
         }
         if record.outcome.verdict.failure().is_none() {
-            let sender = record.effects.sends.first().map(|copy| &self.lanes[copy.lane].to.stage);
+            let sender = record.effects.sends.first().map(|copy| &self.lanes[copy.lane].stage);
             let writer = Some(&record.effects.writer).filter(|name| !name.is_empty());
             record.outcome.stage = writer.or(sender).cloned().unwrap_or(INPUT.into());
         }
@@ -170,36 +170,11 @@ impl Settler {
     }
 
     fn is_owing(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.to.outbox_first && lane.backlog > 0)
+        self.lanes.iter().any(|lane| lane.outbox_first && lane.backlog > 0)
     }
 
     fn is_refused(&self, tree: u64) -> bool {
         !self.trouble.is_empty() && self.trouble.get(&tree).is_some_and(|trouble| trouble.refused)
-    }
-
-    /// After the inputs have ended, stays until all is delivered. A node that is told to
-    /// stop leaves the rest in the ledger.
-    fn empty_outbox(&mut self) {
-        let mut last_call = None;
-        loop {
-            let next = self.pump();
-            let draining = self.env.control.is_draining();
-            if draining {
-                last_call.get_or_insert_with(|| Instant::now() + LAST_CALL);
-            }
-            let done = |lane: &Lane| lane.is_clear() || (draining && lane.down.is_some());
-            if self.lanes.iter().all(done)
-                || self.env.control.is_halted()
-                || last_call.is_some_and(|end| end <= Instant::now())
-            {
-                break;
-            }
-            self.mailbox.doze(next.into_iter().chain(last_call).min());
-        }
-        for Lane { to, backlog, .. } in self.lanes.iter().filter(|lane| lane.backlog > 0) {
-            let (pipeline, destination) = (&self.env.pipeline, &to.name);
-            tracing::info!(%pipeline, %destination, "{backlog} messages wait in the ledger for the next run");
-        }
     }
 }
 

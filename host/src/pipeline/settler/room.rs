@@ -113,7 +113,7 @@ impl Settler {
         let waiting = record.effects.sends.iter().filter(|copy| {
             copy.fate.needs_a_row()
                 || !self.lanes[copy.lane].is_clear()
-                || self.lanes[copy.lane].to.outbox_first
+                || self.lanes[copy.lane].outbox_first
         });
         let dead = matches!(record.outcome.verdict, Verdict::Fail(_))
             && self.policy.last_resort() == OnError::DeadLetter;

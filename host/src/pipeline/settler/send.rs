@@ -17,8 +17,7 @@ impl Settler {
         self.spread_refusals(records);
         let mut start = 0;
         while let Some(first) = self.lanes.get(start) {
-            let of_stage =
-                self.lanes[start..].iter().take_while(|lane| lane.to.stage == first.to.stage);
+            let of_stage = self.lanes[start..].iter().take_while(|lane| lane.stage == first.stage);
             let end = start + of_stage.count();
             if !self.send_stage(records, start..end) {
                 return false;
@@ -49,7 +48,7 @@ impl Settler {
         let mut flights = Vec::new();
         for (lane, spots) in due.into_iter().filter(|(_, spots)| !spots.is_empty()) {
             if self.lanes[lane].is_clear() {
-                let outbox_first = self.lanes[lane].to.outbox_first;
+                let outbox_first = self.lanes[lane].outbox_first;
                 let batch = spots.iter().map(|&(record, copy)| Delivery {
                     message: records[record].effects.sends[copy].message.clone(),
                     refusable: records[record].refusable && !outbox_first,
@@ -68,7 +67,7 @@ impl Settler {
         let mut launched = None;
         for (lane, mut flight, spots) in flights {
             if !flight.is_answered() {
-                let waits = self.policy.waits() || self.lanes[lane].to.outbox_first;
+                let waits = self.policy.waits() || self.lanes[lane].outbox_first;
                 let patience = self.lanes[lane].patience().filter(|_| waits);
                 let launched = *launched.get_or_insert_with(Instant::now);
                 if !self.await_answer(&flight, patience.map(|patience| launched + patience)) {
@@ -79,7 +78,7 @@ impl Settler {
                 self.take_answers(records, lane, &spots, answers);
                 continue;
             }
-            let why = (!self.lanes[lane].to.outbox_first)
+            let why = (!self.lanes[lane].outbox_first)
                 .then(|| Failure::new(Reason::Unreachable, "the destination is slow to confirm"));
             flight.rows = spots.iter().map(|&spot| self.hold(records, spot, why.clone())).collect();
             self.lanes[lane].flight = Some(flight);
@@ -119,13 +118,13 @@ impl Settler {
                 Sent::Failed(failure) => {
                     let record = &mut records[at];
                     if !matches!(record.outcome.verdict, Verdict::Fail(_)) {
-                        record.outcome.stage = self.lanes[lane].to.stage.clone();
+                        record.outcome.stage = self.lanes[lane].stage.clone();
                         record.outcome.verdict = failure.clone().into();
                     }
                     record.effects.sends[copy].fate = Fate::Failed(failure.into());
                 }
                 Sent::Refused(failure) => {
-                    records[at].outcome.stage = self.lanes[lane].to.stage.clone();
+                    records[at].outcome.stage = self.lanes[lane].stage.clone();
                     records[at].outcome.verdict = failure.clone().into();
                     // Those before it in the batch are taken, so `refusing` starts at the commit.
                     let refusing = self.refusing.clone();

@@ -1,0 +1,108 @@
+//! Opens a pipeline's destinations.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use super::assemble::Route;
+use super::inputs::subscriptions;
+use super::subscription::Subscribers;
+use crate::config::{PipelinePlan, Plan};
+use crate::connectors::mqtt::{BrokerSettings, Filter, Link, Publisher};
+use crate::connectors::{Address, Append, Hop, Stdout};
+use crate::ledger::Ledger;
+use crate::pipeline::{Control, Destination, Inbox, Sink};
+
+/// What all connections of a node are made with.
+pub(super) struct Kit {
+    pub control: Arc<Control>,
+    pub ledger: Arc<Ledger>,
+    pub subscribers: Subscribers,
+    pub runtime: Handle,
+}
+
+/// One pipeline, with what it takes to connect it.
+pub(super) struct Wiring<'w> {
+    pub plan: &'w Plan,
+    pub pipeline: &'w PipelinePlan,
+    pub kit: &'w Kit,
+}
+
+/// All that a destination is made from. While it stays the same, so does the connection.
+#[derive(PartialEq)]
+pub(super) struct Blueprint {
+    pub route: Route,
+    /// Its broker, and the pipeline's own filters there.
+    broker: Option<(BrokerSettings, Vec<Filter>)>,
+    outbox_first: bool,
+}
+
+impl Wiring<'_> {
+    pub fn blueprint(&self, route: Route, takes_turns: bool) -> Blueprint {
+        let address = route.target.as_ref().map(|(target, _)| &target.address);
+        let broker = match address {
+            Some(Address::Mqtt { broker: Some(broker), .. }) => {
+                let own = subscriptions(self.pipeline).remove(broker.as_str()).unwrap_or_default();
+                Some((
+                    self.plan.brokers[broker].clone(),
+                    own.into_iter().map(|own| own.filter).collect(),
+                ))
+            }
+            _ => None,
+        };
+        let outbox_first = takes_turns && matches!(address, Some(Address::Pipeline(_)));
+        Blueprint { route, broker, outbox_first }
+    }
+
+    /// It keeps its connection if it is among the `former` ones.
+    pub fn destination(
+        &self,
+        blueprint: &Blueprint,
+        former: &[Blueprint],
+        inboxes: &BTreeMap<String, Arc<Inbox>>,
+    ) -> Destination {
+        Destination {
+            name: blueprint.route.key().into(),
+            stage: blueprint.route.stage.clone(),
+            connect: (!former.contains(blueprint)).then(|| self.connect(blueprint, inboxes)),
+            outbox_first: blueprint.outbox_first,
+        }
+    }
+
+    fn connect(
+        &self,
+        blueprint: &Blueprint,
+        inboxes: &BTreeMap<String, Arc<Inbox>>,
+    ) -> Box<dyn FnOnce() -> Box<dyn Sink> + Send> {
+        fn ready(sink: impl Sink + 'static) -> Box<dyn FnOnce() -> Box<dyn Sink> + Send> {
+            Box::new(|| Box::new(sink))
+        }
+        let Some((target, format)) = blueprint.route.target.clone() else {
+            return ready(self.kit.subscribers.clone());
+        };
+        match target.address {
+            Address::Stdout => ready(Stdout::new(format, self.kit.control.clone())),
+            Address::File(path) => ready(Append::new(self.plan.folder.clone(), path, format)),
+            Address::Pipeline(other) => ready(Hop(inboxes[&other].clone())),
+            Address::Mqtt { broker, topic } => {
+                let (link, name) = (self.link(&broker.unwrap_or_default()), blueprint.route.key());
+                let own = blueprint.broker.clone().map(|(_, own)| own).unwrap_or_default();
+                Box::new(move || {
+                    Box::new(Publisher::new(link, &name, topic, format.encoder(), own))
+                })
+            }
+        }
+    }
+
+    pub fn link(&self, broker: &str) -> Link {
+        Link {
+            runtime: self.kit.runtime.clone(),
+            broker_name: broker.into(),
+            settings: self.plan.brokers[broker].clone(),
+            node: self.plan.node.name.0.clone(),
+            node_id: self.kit.ledger.node_id(),
+            pipeline: self.pipeline.name.clone(),
+        }
+    }
+}

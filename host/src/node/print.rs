@@ -1,0 +1,56 @@
+//! Tells whether a reload has changed a pipeline.
+
+use std::collections::BTreeMap;
+
+use super::programs::Programs;
+use crate::config::{PipelinePlan, Plan};
+use crate::connectors::mqtt::BrokerSettings;
+use crate::connectors::{Address, Source};
+use crate::message::PublicKey;
+use crate::settings::{Sha256Hex, Within};
+use crate::stages::Peers;
+
+/// Everything that a pipeline is built from.
+#[derive(Clone, PartialEq)]
+pub(super) struct Print {
+    pipeline: PipelinePlan,
+    files: Vec<Option<Sha256Hex>>,
+    publishers: Option<Vec<PublicKey>>,
+    peers: Option<Peers>,
+    brokers: Vec<BrokerSettings>,
+    personality: BTreeMap<String, Within<0, 100>>,
+    /// Another pipeline has state of the same name.
+    pub shares_state: bool,
+}
+
+impl Print {
+    pub fn of(plan: &Plan, pipeline: &PipelinePlan, programs: &mut Programs) -> Self {
+        let hash = |path| programs.file(&plan.folder.join(path)).ok().map(|file| file.sha256);
+        let files: Vec<_> = pipeline.files().into_iter().map(hash).collect();
+        let verifies = pipeline.stages.iter().any(|(_, entry)| entry.role == Some("verify"));
+        let inputs = pipeline.from.iter().filter_map(|source| match source {
+            Source::Mqtt { broker, .. } => broker.as_ref(),
+            _ => None,
+        });
+        let outputs = pipeline.targets().filter_map(|(_, target)| match &target.address {
+            Address::Mqtt { broker, .. } => broker.as_ref(),
+            _ => None,
+        });
+        let others = plan.pipelines.iter().filter(|other| other.name != pipeline.name);
+        Self {
+            pipeline: pipeline.clone(),
+            publishers: (!files.is_empty()).then(|| plan.publishers()),
+            files,
+            peers: verifies.then(|| plan.peers.clone()),
+            brokers: inputs.chain(outputs).map(|name| plan.brokers[name].clone()).collect(),
+            personality: plan.node.personality.clone(),
+            shares_state: others
+                .flat_map(states)
+                .any(|name| states(pipeline).any(|own| own == name)),
+        }
+    }
+}
+
+fn states(pipeline: &PipelinePlan) -> impl Iterator<Item = &String> {
+    pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_ref())
+}

@@ -1,0 +1,210 @@
+//! The thread that reads, checks, compiles and starts a new plan, away from the traffic.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+
+use serde::Serialize;
+use tokio::sync::oneshot;
+
+use super::assemble::{Assembly, Workshop};
+use super::builder::Edit;
+use super::inputs::check_files;
+use super::print::Print;
+use super::remote::LastReload;
+use super::supervisor::Event;
+use super::watcher::{POLL, Watcher};
+use super::{Error, Shared};
+use crate::config::{Config, ConfigError, Origin, Plan, Problem};
+use crate::connectors::Source;
+use crate::message::format_timestamp;
+
+pub(super) enum Request {
+    Reload(oneshot::Sender<Result<Reloaded, Error>>),
+    Stop,
+}
+
+/// The pipelines that a reload has touched.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Reloaded {
+    /// Those that run a new plan.
+    pub changed: Vec<String>,
+    /// Those that are new.
+    pub added: Vec<String>,
+    /// Those that are gone.
+    pub removed: Vec<String>,
+}
+
+impl fmt::Display for Reloaded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lists =
+            [("changed", &self.changed), ("added", &self.added), ("removed", &self.removed)];
+        let lists = lists.iter().filter(|(_, names)| !names.is_empty());
+        match lists.map(|(what, names)| format!("{what} {}", names.join(", "))).collect::<Vec<_>>()
+            [..]
+        {
+            [] => f.write_str("no pipeline has changed"),
+            ref parts => f.write_str(&parts.join("; ")),
+        }
+    }
+}
+
+pub(super) struct Reloader {
+    /// The one that is running.
+    pub config: Config,
+    pub workshop: Workshop,
+    edits: Vec<Edit>,
+    prints: BTreeMap<String, Print>,
+    watcher: Watcher,
+    watch: bool,
+}
+
+impl Reloader {
+    pub fn new(config: Config, edits: Vec<Edit>, workshop: Workshop, watch: bool) -> Self {
+        Self {
+            config,
+            workshop,
+            edits,
+            prints: BTreeMap::new(),
+            watcher: Watcher::default(),
+            watch,
+        }
+    }
+
+    /// These are about to run.
+    pub fn accept(&mut self, assemblies: &[Assembly]) {
+        for assembly in assemblies {
+            assembly.versions.values().for_each(|version| version.accept());
+            self.prints.insert(assembly.env.pipeline.to_string(), assembly.print.clone());
+        }
+    }
+
+    pub fn run(mut self, requests: &Receiver<Request>, shared: &Shared) {
+        // The files may have changed while the node was starting.
+        let mut unchecked = true;
+        loop {
+            let request = match self.watch && self.config.plan.node.watch {
+                true => requests.recv_timeout(POLL),
+                false => requests.recv().map_err(RecvTimeoutError::from),
+            };
+            let caller = match request {
+                Ok(Request::Reload(caller)) => Some(caller),
+                Err(RecvTimeoutError::Timeout) if self.watcher.poll() || unchecked => None,
+                Err(RecvTimeoutError::Timeout) => continue,
+                Ok(Request::Stop) | Err(RecvTimeoutError::Disconnected) => return,
+            };
+            unchecked = false;
+            let before = self.config.plan.clone();
+            let result = self.reload(shared);
+            let news = caller.is_some() || before != self.config.plan;
+            self.report(&result, news, shared);
+            if let Some(caller) = caller {
+                let _ = caller.send(result);
+            }
+        }
+    }
+
+    fn reload(&mut self, shared: &Shared) -> Result<Reloaded, Error> {
+        if shared.control.is_draining() {
+            return Err(Error::Stopped);
+        }
+        let config = self.read()?;
+        let (old, new) = (&self.config.plan, &config.plan);
+        refuse_what_needs_a_restart(old, new, &config)?;
+        check_files(new, Some(old))?;
+        let assemblies = self.workshop.assemble(new, &self.prints)?;
+        if assemblies.is_empty() && new == old {
+            return Ok(Reloaded::default());
+        }
+        let built = assemblies.iter().map(|assembly| assembly.env.pipeline.to_string());
+        let (changed, added) = built.partition(|name| old.pipeline(name).is_some());
+        let former = old.pipelines.iter().map(|pipeline| pipeline.name.clone());
+        let removed = former.filter(|name| new.pipeline(name).is_none()).collect();
+        if new != old {
+            config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        }
+        self.prints.retain(|name, _| new.pipeline(name).is_some());
+        self.accept(&assemblies);
+        let (done, applied) = oneshot::channel();
+        let _ = shared.events.send(Event::Apply(Arc::new(config.plan.clone()), assemblies, done));
+        self.config = config;
+        applied.blocking_recv().map_err(|_| Error::Stopped)??;
+        Ok(Reloaded { changed, added, removed })
+    }
+
+    /// Also watches every file that this attempt depends on, there or not.
+    fn read(&mut self) -> Result<Config, Error> {
+        self.watcher.forget_all();
+        let mut config = self.config.clone();
+        if let Some(file) = &self.config.file {
+            self.watcher.add(file.clone());
+            config = Config::load(file)?;
+            for edit in &self.edits {
+                let pipeline = config.plan.pipelines.iter_mut().find(|it| it.name == edit.pipeline);
+                pipeline.map_or(Ok(()), |pipeline| edit.apply(pipeline)).map_err(|why| {
+                    problem(&config, format!("the program's own stages no longer fit: {why}"))
+                })?;
+            }
+        }
+        let plan = &config.plan;
+        for pipeline in &plan.pipelines {
+            pipeline.files().into_iter().for_each(|path| self.watcher.add(plan.folder.join(path)));
+            for source in &pipeline.from {
+                match source {
+                    Source::File(path) if !plan.folder.join(path).exists() => {
+                        self.watcher.add(plan.folder.join(path))
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(config)
+    }
+
+    /// An error is logged once, and stays in `status` until it is mended.
+    fn report(&self, result: &Result<Reloaded, Error>, news: bool, shared: &Shared) {
+        let error = result.as_ref().err().map(Error::to_string);
+        let reloaded = result.clone().unwrap_or_default();
+        let mut board = shared.board.lock();
+        let last = board.reload.as_ref();
+        let same = error == last.and_then(|last| last.error.clone());
+        if shared.control.is_draining() || (same && !news && reloaded == Reloaded::default()) {
+            return;
+        }
+        match (&error, result) {
+            (Some(error), Err(Error::Config(_))) if !same => {
+                tracing::error!("reload refused; the running version stays: {error}")
+            }
+            (Some(error), _) if !same => tracing::error!("reload failed: {error}"),
+            (Some(_), _) => {}
+            (None, _) => tracing::info!("reloaded: {reloaded}"),
+        }
+        let (count, time) =
+            (last.map_or(1, |last| last.count + 1), format_timestamp(self.workshop.clock.now()));
+        board.reload = Some(LastReload { ok: error.is_none(), time, count, error, reloaded });
+    }
+}
+
+fn refuse_what_needs_a_restart(old: &Plan, new: &Plan, config: &Config) -> Result<(), ConfigError> {
+    let fixed = [
+        ("node.name", old.node.name != new.node.name),
+        ("node.data", old.node.data != new.node.data),
+        ("node.max-message", old.node.max_message != new.node.max_message),
+    ];
+    let changed: Vec<_> =
+        fixed.iter().filter(|(_, changed)| *changed).map(|(key, _)| *key).collect();
+    match changed.is_empty() {
+        true => Ok(()),
+        false => Err(problem(
+            config,
+            format!("a change to `{}` needs a restart", changed.join("` and `")),
+        )),
+    }
+}
+
+fn problem(config: &Config, message: String) -> ConfigError {
+    let file = config.file.as_ref().map(|file| file.display().to_string()).unwrap_or_default();
+    Problem::new(Origin::whole(&file), message).into()
+}
