@@ -7,3 +7,4 @@ mod commands;
 mod library;
 mod mqtt;
 mod stages;
+mod trust;

@@ -4,6 +4,7 @@ mod check;
 mod init;
 mod key;
 mod run;
+mod sign;
 
 use std::io::{self, IsTerminal, Write};
 use std::{fmt, path::PathBuf, process::ExitCode};
@@ -44,6 +45,7 @@ enum Command {
     Check(check::Check),
     Key(key::Key),
     Init(init::Init),
+    Sign(sign::Sign),
 }
 
 /// The `stagehost` program.
@@ -55,6 +57,7 @@ pub fn main() -> ExitCode {
         Command::Check(check) => check.run(&common),
         Command::Key(key) => key.run(&common),
         Command::Init(init) => init.run(&common),
+        Command::Sign(sign) => sign.run(&common),
     };
     done.unwrap_or_else(|error| report(&error, common.json && !matches!(command, Command::Run(_))))
 }

@@ -7,6 +7,10 @@ use super::problem::Origin;
 use crate::stages::{WasmSettings, filter};
 
 pub(super) fn of(root: &Spot<'_>) -> Vec<(Origin, WasmSettings)> {
+    // A wrong config cannot say whom to trust, and an untrusted file must not even be parsed.
+    if root.get("node").is_some_and(|node| node.get("publishers").is_some()) {
+        return Vec::new();
+    }
     let pipelines = root.near("pipelines");
     let mut trials = Vec::new();
     for pipeline in root.get("pipelines").iter().flat_map(Spot::keys) {
@@ -33,8 +37,9 @@ fn trial<T: serde::de::DeserializeOwned>(
 ) -> Option<(Origin, WasmSettings)> {
     let origin = spot.get("wasm")?.origin();
     let settings = wasm(spot.read()?)?;
-    let mut given =
-        ["wasm", "config", "fuel", "memory", "deadline"].iter().flat_map(|key| spot.get(key));
+    let mut given = ["wasm", "sha256", "config", "fuel", "memory", "deadline"]
+        .iter()
+        .flat_map(|key| spot.get(key));
     let config_is_misspelt = spot.strays().iter().any(Spot::is_table);
     (given.all(|value| value.is_sound()) && !config_is_misspelt).then_some((origin, settings))
 }

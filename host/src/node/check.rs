@@ -33,7 +33,7 @@ pub(crate) fn load(file: &Path) -> Result<Config, Error> {
         let mut programs = Programs::new(env.control.clone(), None);
         for (origin, settings) in error.untried {
             let path = folder.join(&settings.path);
-            let program = programs.load(&path, None);
+            let program = programs.load(&path, settings.sha256);
             if let Err(why) =
                 program.and_then(|it| programs::start(&it, &settings, &env, &Seat::default(), None))
             {

@@ -1,51 +1,52 @@
-//! Reads and compiles stage files.
+//! Reads stage files, and has those compiled that the config trusts.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
-
 use crate::message::PublicKey;
 use crate::pipeline::{Control, Env, Reader, Seat};
 use crate::settings::Sha256Hex;
 use crate::stages::WasmSettings;
-use crate::wasm::{Program, Runtime, WasmStage};
+pub(super) use crate::wasm::StageFile;
+use crate::wasm::{Loader, Priority, Program, WasmStage};
 
 pub(super) struct Programs {
     control: Arc<Control>,
+    cache: Option<PathBuf>,
     /// Made for the first Wasm stage.
-    runtime: Option<Runtime>,
+    loader: Option<Loader>,
+    /// Low after the first round, as traffic flows from then on.
+    priority: Priority,
+    /// If there are none, no signature is needed.
+    publishers: Vec<PublicKey>,
     /// Each file is read once in a round, so that what is compared and checked is what runs.
     files: BTreeMap<PathBuf, Result<StageFile, String>>,
-}
-
-#[derive(Clone)]
-pub(super) struct StageFile {
-    pub bytes: Arc<Vec<u8>>,
-    pub sha256: Sha256Hex,
-}
-
-impl StageFile {
-    pub fn new(bytes: Vec<u8>) -> Self {
-        Self { sha256: Sha256Hex(Sha256::digest(&bytes).into()), bytes: bytes.into() }
-    }
 }
 
 /// The errors are for the user, and read on from the file's name.
 impl Programs {
     /// `data` is the node's data folder, if there is one to keep a cache in.
-    pub fn new(control: Arc<Control>, _data: Option<&Path>) -> Self {
-        Self { control, runtime: None, files: BTreeMap::new() }
+    pub fn new(control: Arc<Control>, data: Option<&Path>) -> Self {
+        Self {
+            control,
+            cache: data.map(|data| data.join("cache")),
+            loader: None,
+            priority: Priority::Normal,
+            publishers: Vec::new(),
+            files: BTreeMap::new(),
+        }
     }
 
     /// Starts the loading of one plan.
-    pub fn begin_round(&mut self, _publishers: &[PublicKey]) {
+    pub fn begin_round(&mut self, publishers: &[PublicKey]) {
+        self.publishers = publishers.into();
         self.files.clear();
     }
 
     /// Lets go of the files that the round has read.
     pub fn end_round(&mut self) {
+        self.priority = Priority::Low;
         self.files.clear();
     }
 
@@ -57,19 +58,25 @@ impl Programs {
     pub fn load(&mut self, path: &Path, pin: Option<Sha256Hex>) -> Result<Program, String> {
         let file = self.file(path)?;
         match pin {
-            Some(pin) if pin != file.sha256 => {
-                Err(format!("its SHA-256 is {}, and `sha256` pins {pin}", file.sha256))
-            }
+            Some(pin) if pin != file.sha256 => Err(format!(
+                "its SHA-256 is {}, and `sha256` pins {pin}; restore that file, or change the pin",
+                file.sha256
+            )),
             _ => self.load_bytes(&file),
         }
     }
 
+    /// The signature is checked every time, as the publishers may have changed since the program
+    /// was compiled.
     pub fn load_bytes(&mut self, file: &StageFile) -> Result<Program, String> {
-        let runtime = match &self.runtime {
-            Some(runtime) => runtime,
-            None => self.runtime.insert(Runtime::new(self.control.clone())?),
+        if !self.publishers.is_empty() {
+            file.verify(&self.publishers).map_err(|why| why.to_string())?;
+        }
+        let loader = match &mut self.loader {
+            Some(loader) => loader,
+            None => self.loader.insert(Loader::new(self.control.clone(), self.cache.clone())?),
         };
-        runtime.compile(&file.bytes).map_err(|error| error.to_string())
+        loader.load(file, self.priority).map_err(|error| error.to_string())
     }
 }
 

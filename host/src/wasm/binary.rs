@@ -2,10 +2,8 @@
 
 use std::{borrow::Cow, path::Path};
 
-use wasi_preview1_component_adapter_provider::{
-    WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME as PREVIEW_1,
-    WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER as PREVIEW_1_ADAPTER,
-};
+use wasi_preview1_component_adapter_provider::WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME as PREVIEW_1;
+pub(super) use wasi_preview1_component_adapter_provider::WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER as PREVIEW_1_ADAPTER;
 use wasmparser::{BinaryReaderError, Parser, Payload, Validator, WasmFeatures};
 use wit_component::ComponentEncoder;
 
@@ -15,12 +13,19 @@ use super::log::printable;
 
 const MAGIC: &[u8] = b"\0asm";
 
-pub(super) fn component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, LoadError> {
+pub(super) fn recognise(bytes: &[u8]) -> Result<(), LoadError> {
     if bytes.is_empty() || !MAGIC.starts_with(&bytes[..bytes.len().min(MAGIC.len())]) {
         Err(LoadError::NotWasm(what_else(bytes)))
     } else if bytes.len() > MAX_FILE.bytes() {
         Err(LoadError::TooLarge)
-    } else if Parser::is_component(bytes) {
+    } else {
+        Ok(())
+    }
+}
+
+pub(super) fn component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, LoadError> {
+    recognise(bytes)?;
+    if Parser::is_component(bytes) {
         Ok(bytes.into())
     } else {
         validate(bytes)?;

@@ -37,4 +37,6 @@ pub(crate) enum LoadError {
          build it again with this host's SDK or WIT"
     )]
     OtherVersion(String),
+    #[error("the node stopped before this was compiled")]
+    Stopped,
 }

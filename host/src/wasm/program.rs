@@ -1,9 +1,8 @@
 //! A compiled file that is known to be a stage.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ops::Deref;
 use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
 use wasmtime::component::types::ComponentItem;
 use wasmtime::component::{
     Component, ComponentExportIndex, ComponentNamedList, InstancePre, Lift, Lower,
@@ -11,8 +10,7 @@ use wasmtime::component::{
 
 use super::host::{Answer, Host};
 use super::log::printable;
-use super::{LoadError, Runtime, binary};
-use crate::pipeline::panicked;
+use super::{LoadError, Runtime};
 
 pub(super) const PACKAGE: &str = "stagehost:stage";
 pub(super) const VERSION: &str = "1.0.0";
@@ -22,19 +20,28 @@ pub(super) type Done = (Result<(), String>,);
 
 /// Compiled code, linked and checked against the WIT. Cloning one is cheap.
 #[derive(Clone)]
-pub(crate) struct Program {
+pub(crate) struct Program(pub(super) Arc<Linked>);
+
+pub(crate) struct Linked {
     pub(super) runtime: Runtime,
     pub(super) pre: InstancePre<Host>,
     pub(super) exports: Exports,
     sha256: [u8; 32],
-    imports: Arc<[String]>,
+    imports: Box<[String]>,
 }
 
-#[derive(Clone)]
 pub(super) struct Exports {
     pub init: ComponentExportIndex,
     pub process: ComponentExportIndex,
     pub tick: Option<ComponentExportIndex>,
+}
+
+impl Deref for Program {
+    type Target = Linked;
+
+    fn deref(&self) -> &Linked {
+        &self.0
+    }
 }
 
 impl Program {
@@ -52,31 +59,23 @@ impl Program {
         &self.imports
     }
 
-    /// The encoder and the compiler assert much about their input, and this is anyone's file.
-    pub(super) fn load(runtime: &Runtime, bytes: &[u8]) -> Result<Self, LoadError> {
-        catch_unwind(AssertUnwindSafe(|| Self::compile(runtime, bytes))).unwrap_or_else(|panic| {
-            Err(LoadError::Unsupported(printable(panicked(&*panic).detail())))
-        })
-    }
-
-    fn compile(runtime: &Runtime, bytes: &[u8]) -> Result<Self, LoadError> {
+    pub(super) fn link(
+        runtime: &Runtime,
+        component: &Component,
+        sha256: [u8; 32],
+    ) -> Result<Self, LoadError> {
         let engine = runtime.linker.engine();
-        let binary = binary::component(bytes)?;
-        let component = Component::from_binary(engine, &binary).map_err(|error| {
-            let unsupported = || LoadError::Unsupported(printable(&error.root_cause().to_string()));
-            binary::validate(&binary).err().unwrap_or_else(unsupported)
-        })?;
         let shape = component.component_type();
         let imports: Vec<_> = shape.imports(engine).map(|(name, _)| name).collect();
         let exported: Vec<_> = shape.exports(engine).map(|(name, _)| name).collect();
         check_world(&imports, &exported)?;
-        Ok(Self {
-            exports: Exports::find(&component)?,
-            pre: runtime.linker.instantiate_pre(&component).map_err(unlinked)?,
+        Ok(Self(Arc::new(Linked {
+            exports: Exports::find(component)?,
+            pre: runtime.linker.instantiate_pre(component).map_err(unlinked)?,
             runtime: runtime.clone(),
-            sha256: Sha256::digest(bytes).into(),
+            sha256,
             imports: imports.into_iter().map(String::from).collect(),
-        })
+        })))
     }
 }
 

@@ -9,7 +9,7 @@ use wasmtime::{Config, Engine, WasmBacktraceDetails};
 use super::deadline::Ticker;
 use super::host::{self, Host};
 use super::limits::MAX_STACK;
-use super::{LoadError, Program, wasi};
+use super::wasi;
 use crate::pipeline::Control;
 
 const BACKTRACE_FRAMES: usize = 8;
@@ -42,10 +42,5 @@ impl Runtime {
         wasi::add_to_linker(&mut linker)?;
         host::add_to_linker(&mut linker)?;
         Ok(Self { linker: Arc::new(linker), ticker: Ticker::start(&engine)?, control })
-    }
-
-    /// Compiles a component, or a core module that carries its WIT. None of its code runs.
-    pub fn compile(&self, bytes: &[u8]) -> Result<Program, LoadError> {
-        Program::load(self, bytes)
     }
 }

@@ -117,8 +117,8 @@ fn a_halt_interrupts_a_guest_that_spins_or_sleeps() {
         [(json!(["spin"]), false), (json!(["sleep", HOUR_MS]), false), (json!(["spin"]), true)]
     {
         let control = Arc::new(Control::default());
-        let mut program = PROBE.clone();
-        program.runtime.control = control.clone();
+        let runtime = Runtime { control: control.clone(), ..RUNTIME.clone() };
+        let program = Program::link(&runtime, PROBE.pre.component(), PROBE.sha256()).unwrap();
         let script = json!([["sleep", 1], op]);
         let call = thread::spawn(move || {
             let limits = with_deadline(HOUR_MS);

@@ -11,7 +11,7 @@ const PROCESS: &str =
 
 macro_rules! assert_rejected {
     ($bytes:expr, $kind:ident, $words:expr) => {{
-        let error = RUNTIME.compile(&$bytes).err().expect("it loaded");
+        let error = load(&$bytes).err().expect("it loaded");
         let told = error.to_string().contains($words);
         assert!(matches!(error, LoadError::$kind { .. }) && told, "{error:?}");
     }};
@@ -162,7 +162,7 @@ fn no_mutation_of_a_stage_panics_the_host() {
         for _ in 0..150 {
             let mut bytes = whole.clone();
             bytes[random.usize(..whole.len())] = random.u8(..);
-            let Ok(program) = RUNTIME.compile(&bytes) else {
+            let Ok(program) = load(&bytes) else {
                 refused += 1;
                 continue;
             };

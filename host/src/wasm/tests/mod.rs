@@ -1,5 +1,6 @@
 //! Real guests through the `Harness`. tests/guests/probe/README.md lists the probe's ops.
 
+mod cache;
 mod interface;
 mod limits;
 mod loading;
@@ -17,7 +18,7 @@ use serde_json::{Value, json};
 use tracing::{Dispatch, Level};
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt};
 
-use super::{Limits, Program, Runtime, WasmStage};
+use super::{Limits, LoadError, Priority, Program, Runtime, StageFile, WasmStage};
 use crate::message::Message;
 use crate::pipeline::{Env, Failure, Harness, Reason, Seat, Slot, Stage, Trial, Verdict};
 use crate::settings::{Period, Size};
@@ -33,8 +34,14 @@ fn guest(name: &str) -> Vec<u8> {
     std::fs::read(path).unwrap_or_else(|why| panic!("{name}.wasm: {why}; run scripts/build-guests"))
 }
 
+fn load(bytes: &[u8]) -> Result<Program, LoadError> {
+    let file = StageFile::new(bytes.into());
+    let component = super::compile::compile(&RUNTIME, &file, Priority::Normal)?;
+    Program::link(&RUNTIME, &component, file.sha256.0)
+}
+
 fn compile(bytes: &[u8]) -> Program {
-    RUNTIME.compile(bytes).unwrap_or_else(|error| panic!("{error}"))
+    load(bytes).unwrap_or_else(|error| panic!("{error}"))
 }
 
 /// No test is to depend on the speed of the machine, unless it sets a deadline of its own.
