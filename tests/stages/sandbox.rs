@@ -83,6 +83,9 @@ fn ctrl_c_stops_an_endless_call_after_the_drain_or_when_repeated() {
         run.signal(Signal::INT);
         if repeated {
             run.wait_for_log("draining");
+            // One that follows the first at once counts as its echo.
+            let drained = std::time::Instant::now();
+            crate::support::wait_until("the echo is over", || drained.elapsed().as_millis() > 30);
             run.signal(Signal::INT);
         }
         assert_eq!(run.wait().expect(0).stdout(), "");

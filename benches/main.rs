@@ -1,0 +1,31 @@
+//! The benchmarks: `scripts/bench [NAME...]`. Under `cargo test` each runs at a token size,
+//! which only shows that it works.
+
+mod measure;
+mod reload;
+
+use measure::Run;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+type Benchmark = fn(&Run);
+
+const BENCHMARKS: &[(&str, Benchmark)] = &[("reload", reload::swaps), ("restart", reload::restart)];
+
+fn main() {
+    let (flags, names): (Vec<_>, Vec<_>) =
+        std::env::args().skip(1).partition(|arg| arg.starts_with('-'));
+    let known: Vec<_> = BENCHMARKS.iter().map(|(name, _)| *name).collect();
+    if let Some(name) = names.iter().find(|name| !known.contains(&name.as_str())) {
+        eprintln!("no benchmark `{name}`; there are: {}", known.join(", "));
+        std::process::exit(2);
+    }
+    let run = Run { full: flags.iter().any(|flag| flag == "--bench") };
+    for (name, benchmark) in BENCHMARKS {
+        if names.is_empty() || names.iter().any(|wanted| wanted == name) {
+            println!("\n{name}");
+            benchmark(&run);
+        }
+    }
+}
