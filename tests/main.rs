@@ -6,5 +6,6 @@ mod support;
 mod commands;
 mod library;
 mod mqtt;
+mod reload;
 mod stages;
 mod trust;

@@ -25,7 +25,7 @@ macro_rules! in_both_versions {
         }
     )+};
 }
-use in_both_versions;
+pub(crate) use in_both_versions;
 
 /// Has a broker log every packet.
 const LOG_PACKETS: &str = "log_type debug";

@@ -1,7 +1,7 @@
 //! A child process, with all that it prints. It is killed when it is dropped.
 
 use std::io::{Read, Write};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
@@ -55,6 +55,11 @@ impl Process {
         let _ = self.child.stdin.as_mut().unwrap().write_all(input.as_ref());
     }
 
+    /// For another thread to write to. Dropping it ends the input.
+    pub fn take_input(&mut self) -> ChildStdin {
+        self.child.stdin.take().unwrap()
+    }
+
     pub fn close_input(&mut self) {
         self.child.stdin = None;
     }
@@ -70,6 +75,11 @@ impl Process {
     #[track_caller]
     pub fn wait_for_log(&self, text: &str) {
         self.wait_for(&format!("the log says {text:?}"), || self.log().contains(text));
+    }
+
+    #[track_caller]
+    pub fn wait_for_output(&self, text: &str) {
+        self.wait_for(&format!("{text:?} is out"), || self.stdout().contains(text));
     }
 
     /// Waits for at least `count` lines on standard output, and gives all there are.
@@ -154,6 +164,12 @@ impl Ended {
     #[track_caller]
     pub fn logged(self, text: &str) -> Self {
         assert!(self.log.contains(text), "no {text:?} in the log:\n{}", self.log);
+        self
+    }
+
+    #[track_caller]
+    pub fn printed(self, text: &str) -> Self {
+        assert!(self.stdout().contains(text), "no {text:?} in the output:\n{}", self.stdout());
         self
     }
 

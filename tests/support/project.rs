@@ -83,6 +83,18 @@ impl Project {
         self.outcomes().iter().map(reason).collect()
     }
 
+    /// What `status --json` answers, whether or not the node is ready.
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        serde_json::from_slice(&self.call(&["status", "--json"]).bytes).unwrap()
+    }
+
+    /// Has the node reload, which must work, and gives what changed.
+    #[track_caller]
+    pub fn reload(&self) -> Value {
+        serde_json::from_slice(&self.call(&["reload", "--json"]).expect(0).bytes).unwrap()
+    }
+
     /// The node's public key.
     pub fn key(&self) -> String {
         self.call(&["key"]).expect(0).stdout().trim().into()

@@ -3,8 +3,11 @@
 mod check;
 mod init;
 mod key;
+mod reload;
 mod run;
+mod running;
 mod sign;
+mod status;
 
 use std::io::{self, IsTerminal, Write};
 use std::{fmt, path::PathBuf, process::ExitCode};
@@ -13,6 +16,7 @@ use clap::{Args, Parser, Subcommand};
 use serde_json::json;
 use tracing_subscriber::EnvFilter;
 
+use crate::node::socket::Refusal;
 use crate::{Config, Error};
 
 const COULD_NOT_RUN: u8 = 1;
@@ -43,6 +47,8 @@ struct Common {
 enum Command {
     Run(run::Run),
     Check(check::Check),
+    Status(status::Status),
+    Reload(reload::Reload),
     Key(key::Key),
     Init(init::Init),
     Sign(sign::Sign),
@@ -55,6 +61,8 @@ pub fn main() -> ExitCode {
     let done = match &command {
         Command::Run(run) => run.run(&common),
         Command::Check(check) => check.run(&common),
+        Command::Status(status) => status.run(&common),
+        Command::Reload(reload) => reload.run(&common),
         Command::Key(key) => key.run(&common),
         Command::Init(init) => init.run(&common),
         Command::Sign(sign) => sign.run(&common),
@@ -72,18 +80,21 @@ fn start_logging() {
 }
 
 fn report(error: &anyhow::Error, json: bool) -> ExitCode {
-    let (errors, status) = match error.downcast_ref() {
-        Some(Error::Config(error)) => {
-            error.problems().iter().for_each(|problem| tell(format_args!("error: {problem}")));
-            (json!(error.problems()), WRONG_USE)
+    let (texts, errors, status) = match (error.downcast_ref(), error.downcast_ref()) {
+        (Some(Error::Config(error)), _) => {
+            let Refusal { texts, problems } = error.into();
+            (texts, problems, WRONG_USE)
         }
-        other => {
-            tell(format_args!("error: {error:#}"));
+        (_, Some(Refusal { texts, problems })) => (texts.clone(), problems.clone(), WRONG_USE),
+        (other, _) => {
             let status =
                 if matches!(other, Some(Error::Usage(_))) { WRONG_USE } else { COULD_NOT_RUN };
-            (json!([{ "message": format!("{error:#}") }]), status)
+            (vec![format!("{error:#}")], json!([{ "message": format!("{error:#}") }]), status)
         }
     };
+    for text in texts {
+        tell(format_args!("error: {}", text.lines().map(escaped).collect::<Vec<_>>().join("\n")));
+    }
     if json {
         answer(json!({ "errors": errors }));
     }
@@ -127,4 +138,13 @@ fn answer(line: impl fmt::Display) {
 /// A line on standard error.
 fn tell(line: impl fmt::Display) {
     let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// Without the characters that a terminal would act on, as a stage may have written it.
+fn escaped(text: &str) -> String {
+    let mut line = String::new();
+    for c in text.chars() {
+        if c.is_control() { line.extend(c.escape_default()) } else { line.push(c) }
+    }
+    line
 }

@@ -4,9 +4,11 @@ use std::{path::PathBuf, process::ExitCode, sync::Arc};
 use clap::Args;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
 
 use super::{Common, DEAD_LETTERS, tell};
 use crate::Node;
+use crate::node::Remote;
 use crate::pipeline::{Control, Halt};
 
 const ECHO: Duration = Duration::from_millis(20);
@@ -18,13 +20,17 @@ pub(super) struct Run {
     /// Write a line of JSON for each final outcome to FILE
     #[arg(long, value_name = "FILE")]
     outcomes: Option<PathBuf>,
+    /// Load changed files only on SIGHUP or `stagehost reload`
+    #[arg(long)]
+    no_watch: bool,
 }
 
 impl Run {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
+        let to_hangups = reload_on_hangup()?;
         let mut builder = Node::builder(common.load()?);
         builder.outcome_file = self.outcomes.clone();
-        builder.watch(true);
+        builder.watch(!self.no_watch);
         let control = builder.control.clone();
         let started = listen_for_signals(control.clone())?;
         let node = match builder.start() {
@@ -32,6 +38,7 @@ impl Run {
             node => node?,
         };
         drop(started);
+        let _ = to_hangups.send(node.remote());
         let end = node.finish().wait();
         if control.cause() == Some(Halt::OutputClosed) {
             return Ok(ExitCode::SUCCESS);
@@ -82,6 +89,24 @@ fn listen_for_signals(control: Arc<Control>) -> std::io::Result<Arc<()>> {
         })
     })?;
     Ok(loading)
+}
+
+/// A SIGHUP that comes before the node is sent here is acted on then, as the files may have
+/// changed since they were read.
+fn reload_on_hangup() -> std::io::Result<oneshot::Sender<Remote>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let mut hangup = runtime.block_on(async { signal(SignalKind::hangup()) })?;
+    let (sender, node) = oneshot::channel::<Remote>();
+    std::thread::Builder::new().name("hangups".into()).spawn(move || {
+        runtime.block_on(async {
+            let Ok(node) = node.await else { return };
+            while hangup.recv().await.is_some() {
+                // The node logs the result.
+                let _ = node.reload().await;
+            }
+        })
+    })?;
+    Ok(sender)
 }
 
 /// On standard error, as standard output carries the messages.

@@ -320,7 +320,7 @@ fn expand_all(value: &mut Value<'_>, note: &mut impl FnMut(Range<usize>, String)
     }
 }
 
-fn expand(mut rest: &str) -> Result<String, String> {
+pub(super) fn expand(mut rest: &str) -> Result<String, String> {
     let mut text = String::new();
     while let Some((before, after)) = rest.split_once("${") {
         text.push_str(before);

@@ -3,6 +3,7 @@
 mod builder;
 mod document;
 mod entries;
+mod locate;
 mod pipeline;
 mod plan;
 mod problem;
@@ -18,6 +19,7 @@ use serde::Deserialize;
 
 pub use builder::ConfigBuilder;
 use document::{Document, Spot};
+pub(crate) use locate::locate_data;
 pub use plan::Base;
 pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What};
 pub(crate) use problem::Origin;

@@ -1,0 +1,68 @@
+//! What the commands that talk to a running node have in common.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::anyhow;
+use clap::Args;
+use serde_json::Value;
+
+use super::{Common, escaped};
+use crate::Error;
+use crate::config::locate_data;
+use crate::node::socket::{self, AskError, Request};
+
+#[derive(Args)]
+pub(super) struct Running {
+    /// The node's data folder, instead of the one that the config names
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+}
+
+impl Running {
+    pub fn ask(
+        &self,
+        common: &Common,
+        request: &Request,
+        patience: Duration,
+    ) -> anyhow::Result<Value> {
+        let data = self.data.clone().map_or_else(|| locate(common), Ok)?;
+        socket::ask(&data, request, patience).map_err(|error| match error {
+            AskError::Refused(refusal) => refusal.into(),
+            AskError::NoNode => anyhow!(
+                "no node is running on the data folder `{}`, or it is still loading; start one \
+                 with `stagehost run`, or name another folder with `--data DIR`",
+                data.display()
+            ),
+            other => other.into(),
+        })
+    }
+}
+
+fn locate(common: &Common) -> Result<PathBuf, Error> {
+    locate_data(&common.config).map_err(|why| {
+        Error::Usage(format!(
+            "cannot tell the data folder from {}: {why}; name a config with `-c FILE`, or the \
+             folder with `--data DIR`",
+            common.config.display()
+        ))
+    })
+}
+
+/// The items of a list, and none of anything else.
+pub(super) fn items(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// A value for a terminal, on one line. Stages and brokers write some of them.
+pub(super) fn shown(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), escaped)
+}
+
+/// What a reload did, in a line for each of `changed`, `added` and `removed`.
+pub(super) fn changes(reload: &Value) -> Vec<String> {
+    let line = |verb: &str| {
+        let names: Vec<_> = items(&reload[verb]).iter().map(shown).collect();
+        (!names.is_empty()).then(|| format!("{verb}: {}", names.join(", ")))
+    };
+    ["changed", "added", "removed"].into_iter().filter_map(line).collect()
+}
