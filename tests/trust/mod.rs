@@ -2,6 +2,7 @@
 
 mod cache;
 mod loading;
+mod reload;
 mod sign;
 
 use std::fs;
