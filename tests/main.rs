@@ -9,3 +9,4 @@ mod mqtt;
 mod reload;
 mod stages;
 mod trust;
+mod versions;

@@ -25,7 +25,7 @@ pub(super) struct Workshop {
     pub ledger: Arc<Ledger>,
     pub subscribers: Subscribers,
     programs: Programs,
-    versions: Versions,
+    pub versions: Versions,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     turn: Turn,
 }

@@ -73,8 +73,9 @@ impl Reloader {
         }
     }
 
-    /// These are about to run.
-    pub fn accept(&mut self, assemblies: &[Assembly]) {
+    /// These are about to run, as part of `plan`.
+    pub fn accept(&mut self, plan: &Plan, assemblies: &[Assembly]) {
+        self.workshop.versions.keep_only(plan, &self.workshop.ledger);
         for assembly in assemblies {
             assembly.versions.values().for_each(|version| version.accept());
             self.prints.insert(assembly.env.pipeline.to_string(), assembly.print.clone());
@@ -126,7 +127,7 @@ impl Reloader {
             config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         }
         self.prints.retain(|name, _| new.pipeline(name).is_some());
-        self.accept(&assemblies);
+        self.accept(&config.plan, &assemblies);
         let (done, applied) = oneshot::channel();
         let _ = shared.events.send(Event::Apply(Arc::new(config.plan.clone()), assemblies, done));
         self.config = config;

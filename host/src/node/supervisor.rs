@@ -55,8 +55,9 @@ pub(super) fn start(
     assemblies: Vec<Assembly>,
     observers: Vec<Arc<dyn Observer>>,
 ) -> Result<Node, Error> {
-    reloader.accept(&assemblies);
-    let (plan, workshop) = (Arc::new(reloader.config.plan.clone()), &reloader.workshop);
+    let plan = Arc::new(reloader.config.plan.clone());
+    reloader.accept(&plan, &assemblies);
+    let workshop = &reloader.workshop;
     let (ledger, subscribers) = (workshop.ledger.clone(), workshop.subscribers.clone());
     let last_dead_letter = ledger.last_dead_letter().map_err(Error::failed)?;
     let ((events, inbox), (reloads, requests)) =

@@ -1,6 +1,8 @@
 //! A stage's view of the message in hand. Every rule on what a stage may do is enforced here,
 //! for native and Wasm stages alike.
 
+mod retake;
+
 use std::{fmt, ops::Deref, time::Duration};
 
 use bytes::Bytes;
@@ -8,6 +10,7 @@ use bytes::Bytes;
 use super::journal::Mark;
 use super::record::{Fate, Outgoing};
 use super::walk::{Trip, Walk};
+use super::witness::Witness;
 use super::{Env, Failure, Keep, Reason, Seat, Slot, Space, StorageResult, Verdict, Write, clip};
 use crate::message::{Message, is_reserved_meta, non_empty};
 use crate::settings::Size;
@@ -38,6 +41,9 @@ pub struct Context<'a> {
     children: Vec<Message>,
     held: usize,
     violation: Option<Failure>,
+    witness: Option<Box<Witness>>,
+    /// A rehearsal: its children go nowhere, and its writes never stand.
+    dry: bool,
 }
 
 impl Deref for Context<'_> {
@@ -161,7 +167,9 @@ impl Context<'_> {
     /// An error means that the call has already failed, or that the node is stopping.
     pub fn flush(&mut self) -> Result<(), Failure> {
         self.check()?;
-        self.walk.journal.keep(self.mark);
+        if !self.dry {
+            self.walk.journal.keep(self.mark);
+        }
         self.release();
         self.walk.catch_up();
         if self.walk.env.control.is_halted() { Err(Failure::halted()) } else { Ok(()) }
@@ -169,13 +177,17 @@ impl Context<'_> {
 
     /// Reads this stage's durable state.
     pub fn state_get(&mut self, key: &str) -> Option<Vec<u8>> {
-        self.read(self.seat.state, key.as_bytes()).map(Vec::from)
+        let value = self.read(self.seat.state, key.as_bytes());
+        if let Some(witness) = self.witness.as_mut().filter(|it| it.lacks(key.as_bytes())) {
+            witness.value(key.as_bytes(), Ok(value.clone()));
+        }
+        value.map(Vec::from)
     }
 
     /// Writes durable state, which is committed with the message's outcome.
     pub fn state_set(&mut self, key: &str, value: impl Into<Vec<u8>>, ttl: Option<Duration>) {
         let ttl = ttl.map(|ttl| u64::try_from(ttl.as_nanos()).unwrap_or(u64::MAX));
-        let expires = ttl.map(|ttl| self.now().saturating_add(ttl));
+        let expires = ttl.map(|ttl| self.walk.env.clock.now().saturating_add(ttl));
         self.write_state(key, Some(value.into().into()), expires);
     }
 
@@ -190,14 +202,20 @@ impl Context<'_> {
         if let Some(tree) = self.walk.journal.in_doubt_under(space, prefix) {
             self.walk.wait_for(tree);
         }
-        let now = self.now();
-        let keys = self.walk.journal.keys(space, prefix, after, limit.min(MAX_KEYS_LISTED), now);
-        self.or_violate(keys).iter().map(|key| String::from_utf8_lossy(key).into()).collect()
+        let (now, limit) = (self.walk.env.clock.now(), limit.min(MAX_KEYS_LISTED));
+        let keys = self.walk.journal.keys(space, prefix, after, limit, now);
+        let keys = self.or_violate(keys);
+        if let Some(witness) = &mut self.witness {
+            witness.listing(prefix, after, limit, &keys);
+        }
+        keys.iter().map(|key| String::from_utf8_lossy(key).into()).collect()
     }
 
     /// The node's time, in nanoseconds since the Unix epoch.
     pub fn now(&self) -> u64 {
-        self.walk.env.clock.now()
+        let now = self.walk.env.clock.now();
+        self.witness.iter().for_each(|witness| witness.time(now));
+        now
     }
 
     /// One trait of the node's personality, such as `chill`, from 0 to 100.
@@ -282,26 +300,37 @@ impl<'a> Context<'a> {
         rest: &'a mut [Slot],
         trip: &'a mut Trip,
     ) -> Self {
-        let mark = walk.journal.mark();
-        let children = Vec::new();
-        Self { walk, seat, rest, trip, mark, children, entered: None, held: 0, violation: None }
+        Self {
+            mark: walk.journal.mark(),
+            walk,
+            seat,
+            rest,
+            trip,
+            children: Vec::new(),
+            entered: None,
+            held: 0,
+            violation: None,
+            witness: None,
+            dry: false,
+        }
     }
 
-    /// Ends the call: its edits, writes and children either stand or are discarded.
+    /// The stage's answer, unless the call has broken a rule.
     #[inline]
-    pub(super) fn finish(&mut self, mut verdict: Verdict) -> Verdict {
+    pub(crate) fn decide(&mut self, verdict: Verdict) -> Verdict {
         if self.entered.is_some() && matches!(verdict, Verdict::Continue) && !self.seat.sealed {
             let refreshed = self.trip.message.refresh_content_key();
             refreshed.unwrap_or_else(|why| self.violate(Reason::BadTemplate, why));
         }
-        if let Some(violation) = self.violation.take() {
-            verdict = violation.into();
-        }
+        self.violation.take().map_or(verdict, Verdict::Fail)
+    }
+
+    /// Ends the call: its edits, writes and children either stand or are discarded.
+    #[inline]
+    pub(super) fn finish(&mut self, verdict: Verdict) -> Verdict {
+        let verdict = self.decide(verdict);
         if matches!(verdict, Verdict::Fail(_)) {
-            self.walk.journal.discard(self.mark);
-            if let Some(entered) = self.entered.take() {
-                self.trip.message = entered;
-            }
+            self.undo();
         } else if !self.children.is_empty() {
             self.release();
         }
@@ -310,8 +339,11 @@ impl<'a> Context<'a> {
 
     fn release(&mut self) {
         self.held = 0;
+        if let Some(witness) = &mut self.witness {
+            witness.children(&self.children);
+        }
         for child in self.children.drain(..) {
-            if self.walk.env.control.is_halted() {
+            if self.dry || self.walk.env.control.is_halted() {
                 break;
             }
             self.walk.child(self.rest, child);
@@ -349,6 +381,10 @@ impl<'a> Context<'a> {
         if self.walk.journal.held() + write.weight() > MAX_TREE_STATE.bytes() {
             let detail = format_args!("one input has written over {MAX_TREE_STATE} of state");
             return self.violate(Reason::TooLarge, detail);
+        }
+        if let Some(witness) = self.witness.as_mut().filter(|it| it.lacks(&write.key)) {
+            let now = self.walk.env.clock.now();
+            witness.value(&write.key, self.walk.journal.get(write.space, &write.key, now));
         }
         if self.hold(write.weight()) {
             self.write(write);

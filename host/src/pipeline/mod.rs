@@ -25,6 +25,7 @@ mod storage;
 mod throttle;
 mod verdict;
 mod walk;
+mod witness;
 
 pub use context::Context;
 pub(crate) use control::{Control, Halt};
@@ -49,3 +50,4 @@ pub(crate) use throttle::Throttle;
 pub(crate) use verdict::clip;
 pub use verdict::{Failure, Reason, Verdict};
 pub(crate) use walk::{Env, panicked};
+pub(crate) use witness::{Account, Seen};

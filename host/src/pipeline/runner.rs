@@ -98,10 +98,6 @@ impl Runner {
             let Some(Item { mut message, form, ticket }) = run.pop_front() else { return };
             let stopped = self.course.intake.admit(&mut message, &form, &self.walk.env);
             self.walk.root(&mut self.course.slots, message, ticket, stopped);
-            while let Some((stage, message)) = self.walk.revived.pop_front() {
-                let at = self.course.slots.iter().position(|slot| slot.seat.name == stage);
-                self.walk.revive(&mut self.course.slots[at.unwrap_or(0)..], stage, message);
-            }
             self.tick_if_due();
             if count % SNAPSHOT == 0 {
                 self.walk.catch_up();
@@ -203,6 +199,15 @@ impl Runner {
                 }
             }
         }
+        self.revive();
+    }
+
+    /// Follows every input and tick, since either may have led a stage to revive messages.
+    fn revive(&mut self) {
+        while let Some((stage, message)) = self.walk.revived.pop_front() {
+            let at = self.course.slots.iter().position(|slot| slot.seat.name == stage);
+            self.walk.revive(&mut self.course.slots[at.unwrap_or(0)..], stage, message);
+        }
     }
 
     /// In order, so that what one stage lets go reaches the next before that one closes.
@@ -210,6 +215,7 @@ impl Runner {
         for slot in 0..self.course.slots.len() {
             if closes(&self.course.slots[slot]) && !self.walk.env.control.is_halted() {
                 self.walk.tick(&mut self.course.slots[slot..], self.course.intake.blank(), true);
+                self.revive();
             }
         }
     }

@@ -62,7 +62,7 @@ fn guarded(engine: &Engine, bytes: &[u8]) -> Result<Component, LoadError> {
 }
 
 impl Priority {
-    fn apply_to_this_thread(self) {
+    pub fn apply_to_this_thread(self) {
         /// About a tenth of a contested core, so that a reload ends on a saturated node too.
         const NICER_BY: i32 = 10;
         // Elsewhere the nice value belongs to the whole process.

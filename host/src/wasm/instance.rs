@@ -89,6 +89,12 @@ impl Instance {
         self.sandbox.store.data_mut().memory.is_leaking()
     }
 
+    /// What the last call burnt.
+    #[inline]
+    pub fn fuel(&self) -> u64 {
+        self.sandbox.store.get_fuel().map_or(0, |left| self.sandbox.fuel.saturating_sub(left))
+    }
+
     /// Whether the last call edited, emitted, flushed, warned or wrote state.
     pub fn acted(&self) -> bool {
         self.sandbox.store.data().acted
@@ -98,6 +104,8 @@ impl Instance {
 struct Sandbox {
     store: Store<Host>,
     limits: Limits,
+    /// What the last call was given.
+    fuel: u64,
 }
 
 impl Sandbox {
@@ -123,7 +131,7 @@ impl Sandbox {
         // Due at once, so that its first code asks for a tick. Each tick then asks for the next.
         store.set_epoch_deadline(0);
         store.epoch_deadline_callback(|mut store| Ok(store.data_mut().deadline.on_tick()?));
-        Self { store, limits: limits.clone() }
+        Self { store, limits: limits.clone(), fuel: 0 }
     }
 
     /// All guest code runs in here.
@@ -139,6 +147,7 @@ impl Sandbox {
         host.memory.begin_call();
         host.deadline.begin_call();
         let fuel = self.limits.fuel_for(payload);
+        self.fuel = fuel;
         match self.store.set_fuel(fuel).and_then(|()| lend(&mut self.store, cx, work)) {
             Ok(done) => {
                 self.store.data().log.end_call();

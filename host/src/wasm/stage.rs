@@ -19,6 +19,7 @@ pub(crate) struct WasmStage {
     /// That instance has had a call since `init`.
     used: bool,
     leak_reported: bool,
+    fuel: u64,
 }
 
 impl WasmStage {
@@ -39,9 +40,15 @@ impl WasmStage {
             instance: None,
             used: false,
             leak_reported: false,
+            fuel: 0,
         };
         stage.instance = Some(stage.instantiate(cx)?);
         Ok(stage)
+    }
+
+    /// What the last call burnt, if it has not been asked for before.
+    pub fn take_fuel(&mut self) -> u64 {
+        std::mem::take(&mut self.fuel)
     }
 
     #[cold]
@@ -64,7 +71,9 @@ impl WasmStage {
                 None => self.instantiate(cx)?,
             };
             let used = std::mem::replace(&mut self.used, true);
-            match instance.call(call, cx) {
+            let answer = instance.call(call, cx);
+            self.fuel = instance.fuel();
+            match answer {
                 Ok(verdict) => {
                     if instance.is_leaking() {
                         self.report_leak(cx);
