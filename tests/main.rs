@@ -4,6 +4,7 @@
 mod support;
 
 mod commands;
+mod languages;
 mod library;
 mod mqtt;
 mod reload;

@@ -16,6 +16,7 @@ mod observe;
 mod pipeline;
 mod settings;
 mod stages;
+mod toolchain;
 mod wasm;
 
 pub use config::{Base, Config, ConfigBuilder, ConfigError, Problem};

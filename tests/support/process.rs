@@ -104,6 +104,13 @@ impl Process {
         });
     }
 
+    /// Its resident memory.
+    pub fn kilobytes(&self) -> u64 {
+        let ps =
+            Command::new("ps").args(["-o", "rss=", "-p", &self.child.id().to_string()]).output();
+        String::from_utf8(ps.unwrap().stdout).unwrap().trim().parse().unwrap()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }

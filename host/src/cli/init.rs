@@ -37,7 +37,10 @@ impl Init {
 }
 
 /// Writes all of `files` under `dir`, or none if one is there already.
-fn write_new(dir: &Path, files: &[(&str, &[u8])]) -> anyhow::Result<Vec<String>> {
+pub(super) fn write_new(
+    dir: &Path,
+    files: &[(&str, impl AsRef<[u8]>)],
+) -> anyhow::Result<Vec<String>> {
     if let Some(path) =
         files.iter().map(|(name, _)| dir.join(name)).find(|path| path.symlink_metadata().is_ok())
     {
@@ -58,7 +61,7 @@ fn write_new(dir: &Path, files: &[(&str, &[u8])]) -> anyhow::Result<Vec<String>>
 }
 
 /// As a shell needs it.
-fn quoted(path: &str) -> String {
+pub(super) fn quoted(path: &str) -> String {
     match path.chars().all(|c| c.is_alphanumeric() || "./_-".contains(c)) {
         true => path.into(),
         false => format!("'{}'", path.replace('\'', r"'\''")),

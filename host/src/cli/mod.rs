@@ -1,8 +1,10 @@
 //! The command line, one subcommand to a file.
 
+mod build;
 mod check;
 mod init;
 mod key;
+mod new;
 mod reload;
 mod run;
 mod running;
@@ -51,6 +53,8 @@ enum Command {
     Reload(reload::Reload),
     Key(key::Key),
     Init(init::Init),
+    New(new::New),
+    Build(build::Build),
     Sign(sign::Sign),
 }
 
@@ -65,6 +69,8 @@ pub fn main() -> ExitCode {
         Command::Reload(reload) => reload.run(&common),
         Command::Key(key) => key.run(&common),
         Command::Init(init) => init.run(&common),
+        Command::New(new) => new.run(&common),
+        Command::Build(build) => build.run(&common),
         Command::Sign(sign) => sign.run(&common),
     };
     done.unwrap_or_else(|error| report(&error, common.json && !matches!(command, Command::Run(_))))

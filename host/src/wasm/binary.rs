@@ -23,7 +23,7 @@ pub(super) fn recognise(bytes: &[u8]) -> Result<(), LoadError> {
     }
 }
 
-pub(super) fn component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, LoadError> {
+pub(crate) fn component(bytes: &[u8]) -> Result<Cow<'_, [u8]>, LoadError> {
     recognise(bytes)?;
     if Parser::is_component(bytes) {
         Ok(bytes.into())

@@ -23,10 +23,10 @@ mod stage;
 mod tests;
 mod wasi;
 
-pub(crate) use binary::read;
+pub(crate) use binary::{component, read};
 pub(crate) use compile::Priority;
 pub(crate) use limits::Limits;
-use load_error::LoadError;
+pub(crate) use load_error::LoadError;
 pub(crate) use loader::Loader;
 pub(crate) use program::Program;
 use runtime::Runtime;
