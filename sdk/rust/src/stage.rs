@@ -77,6 +77,7 @@ pub struct Functions<C> {
     tick: Tick<C>,
 }
 
+#[doc(hidden)]
 impl<C: DeserializeOwned + 'static> Functions<C> {
     pub fn new(process: Process<C>) -> Self {
         Self { process, init: |_| Ok(()), tick: |_, _, _| Err("this stage has no tick".into()) }
