@@ -1,11 +1,16 @@
+use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use clap::Args;
-use serde_json::{Map, json};
+use serde_json::{Map, Value, json};
 
-use super::{Common, answer};
+use super::{Common, answer, tell};
+use crate::config::Problem;
+use crate::node::Checked;
+use crate::settings::Period;
 
-/// Check the config, load each stage and run its `init`, and show each pipeline's order
+/// Check the config, load each stage and run its `init`, and show each pipeline's order and
+/// what each stage may do
 #[derive(Args)]
 #[command(after_help = "Example: stagehost check -c edge.toml")]
 pub(super) struct Check {}
@@ -13,7 +18,10 @@ pub(super) struct Check {}
 impl Check {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
         let config = common.load()?;
-        crate::node::check(&config)?;
+        let stages = crate::node::check(&config)?;
+        for warning in stages.iter().filter_map(needless_origins) {
+            tell(format_args!("warning: {warning}"));
+        }
         let pipelines = &config.plan.pipelines;
         let orders = pipelines
             .iter()
@@ -26,6 +34,9 @@ impl Check {
             let mut report = json!({ "pipelines": orders });
             if !unverified.is_empty() {
                 report["unverified"] = json!(unverified);
+            }
+            for stage in &stages {
+                report["stages"][stage.pipeline][stage.name] = as_json(stage);
             }
             answer(report);
         } else {
@@ -40,7 +51,86 @@ impl Check {
             for name in unverified {
                 answer(format_args!("pipeline `{name}` takes unverified input"));
             }
+            stages.iter().for_each(describe);
         }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn needless_origins(stage: &Checked<'_>) -> Option<Problem> {
+    let needless = !stage.settings.limits.allow_http.is_empty() && !stage.program.uses_http();
+    needless.then(|| {
+        let why = format_args!(
+            "stage `{}` has `allow-http`, and does not import `wasi:http`; remove the key",
+            stage.name
+        );
+        Problem::new(stage.entry.origin.clone(), why)
+    })
+}
+
+fn origins(stage: &Checked<'_>) -> Vec<String> {
+    stage.settings.limits.allow_http.iter().map(ToString::to_string).collect()
+}
+
+fn as_json(stage: &Checked<'_>) -> Value {
+    let Checked { settings, program, entry, .. } = stage;
+    json!({
+        "wasm": settings.path.display().to_string(),
+        "sha256": hex::encode(program.sha256()),
+        "imports": program.imports(),
+        "fuel": settings.limits.fuel,
+        "memory": settings.limits.memory.0,
+        "deadline": settings.limits.deadline.to_string(),
+        "state": entry.state,
+        "tick": settings.tick.map(|tick| Period(tick).to_string()),
+        "allow-http": origins(stage),
+    })
+}
+
+fn describe(stage: &Checked<'_>) {
+    let Checked { pipeline, name, settings, program, entry } = stage;
+    let state = match &entry.state {
+        _ if !program.uses_state() => "not used".into(),
+        Some(name) => format!("shared as `{name}`"),
+        None => "private".into(),
+    };
+    let tick = match settings.tick {
+        Some(tick) => format!("every {}, and when closing", Period(tick)),
+        None if program.has_timer() => "only when closing".into(),
+        None => "none".into(),
+    };
+    let http = match origins(stage) {
+        _ if !program.uses_http() => "not used".into(),
+        origins if origins.is_empty() => "denied, as it has no `allow-http`".into(),
+        origins => origins.join(", "),
+    };
+    answer(format_args!("\nstage `{name}` of `{pipeline}`: {}", settings.path.display()));
+    for (topic, text) in [
+        ("sha256", hex::encode(program.sha256())),
+        ("imports", by_package(program.imports())),
+        ("limits", settings.limits.to_string()),
+        ("state", state),
+        ("tick", tick),
+        ("http", http),
+    ] {
+        answer(format_args!("  {topic:<8} {}", text.replace('\n', "\n           ")));
+    }
+}
+
+/// A line for each package, such as `wasi:io (poll, streams)`.
+fn by_package(imports: &[String]) -> String {
+    let mut packages = BTreeMap::<_, Vec<_>>::new();
+    for import in imports {
+        let name = import.split_once('@').map_or(import.as_str(), |(name, _)| name);
+        let (package, interface) = name.split_once('/').unwrap_or((name, ""));
+        let interfaces = packages.entry(package).or_default();
+        if !interfaces.contains(&interface) {
+            interfaces.push(interface);
+        }
+    }
+    if packages.is_empty() {
+        return "nothing".into();
+    }
+    let lines = packages.iter().map(|(package, names)| format!("{package} ({})", names.join(", ")));
+    lines.collect::<Vec<_>>().join("\n")
 }

@@ -8,13 +8,14 @@ use serde::{Deserialize, de::IntoDeserializer};
 use super::document::Spot;
 use super::plan::{Base, Entry, PipelinePlan, What};
 use super::rules::Place;
+use crate::connectors::http::Origin;
 use crate::message::Kinds;
 use crate::settings::{Count, Json, List, Name, Period, Sha256Hex, Size, suggest};
 use crate::stages::{Builtin, Rollback, WasmSettings};
 use crate::wasm::Limits;
 
-const WASM_ONLY: [&str; 8] =
-    ["tick", "fuel", "memory", "deadline", "state", "sha256", "shadow", "rollback"];
+const WASM_ONLY: [&str; 9] =
+    ["tick", "fuel", "memory", "deadline", "allow-http", "state", "sha256", "shadow", "rollback"];
 
 /// A stage of your own, another built-in, or a move of one that the base has.
 #[derive(Deserialize, JsonSchema)]
@@ -45,6 +46,8 @@ pub(super) struct EntrySettings {
     memory: Option<Size>,
     /// The time for one call. The default is "5s".
     deadline: Option<Period>,
+    /// The origins that it may send HTTP requests to. The default is none.
+    allow_http: Option<List<Origin>>,
     /// A name for state that it shares with other entries, in any pipeline.
     state: Option<Name>,
     /// The SHA-256 that its file must have.
@@ -220,6 +223,8 @@ impl EntrySettings {
                 fuel: self.fuel.map(|fuel| fuel.0),
                 memory: self.memory.unwrap_or(default.memory),
                 deadline: self.deadline.unwrap_or(default.deadline),
+                allow_http: self.allow_http.clone().unwrap_or_default().0,
+                ..default
             },
         })
     }

@@ -3,6 +3,7 @@
 mod endpoint;
 mod format;
 mod hop;
+pub(crate) mod http;
 mod lines_in;
 mod lines_out;
 pub(crate) mod mqtt;

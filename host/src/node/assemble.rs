@@ -24,7 +24,7 @@ pub(super) struct Workshop {
     pub key: Arc<SecretKey>,
     pub ledger: Arc<Ledger>,
     pub subscribers: Subscribers,
-    programs: Programs,
+    pub programs: Programs,
     pub versions: Versions,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     turn: Turn,

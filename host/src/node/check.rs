@@ -5,19 +5,40 @@ use std::{path::Path, sync::Arc};
 use super::Error;
 use super::assemble::{Workshop, on_stage_thread};
 use super::programs::{self, Programs};
-use crate::config::{Config, ConfigError, Problem};
+use crate::config::{Config, ConfigError, Entry, Problem};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::pipeline::{Env, Seat};
+use crate::stages::WasmSettings;
+use crate::wasm::Program;
+
+/// A Wasm stage that has loaded.
+pub(crate) struct Checked<'c> {
+    pub pipeline: &'c str,
+    pub name: &'c str,
+    pub entry: &'c Entry,
+    pub settings: WasmSettings,
+    pub program: Program,
+}
 
 /// Loads each stage and runs its `init`, against empty state.
-pub(crate) fn check(config: &Config) -> Result<(), Error> {
+pub(crate) fn check(config: &Config) -> Result<Vec<Checked<'_>>, Error> {
     let clock = Arc::<Clock>::default();
     let ledger = Ledger::temporary(clock.clone()).map_err(Error::failed)?;
     let key = SecretKey::from_seed([0; 32]);
-    Workshop::new(Arc::default(), clock, key, ledger, Default::default(), None)
-        .assemble(&config.plan, &Default::default())
-        .map(drop)
+    let mut workshop = Workshop::new(Arc::default(), clock, key, ledger, Default::default(), None);
+    // While these last, their programs are not compiled again.
+    let _assemblies = workshop.assemble(&config.plan, &Default::default())?;
+    let mut stages = Vec::new();
+    for pipeline in &config.plan.pipelines {
+        for (name, entry) in pipeline.stages.iter() {
+            let Some(settings) = entry.wasm() else { continue };
+            let path = config.plan.folder.join(&settings.path);
+            let program = workshop.programs.load(&path, settings.sha256).map_err(Error::failed)?;
+            stages.push(Checked { pipeline: &pipeline.name, name, entry, settings, program });
+        }
+    }
+    Ok(stages)
 }
 
 /// Reads a config file. If it is wrong, its stage files are tried even so, and the error

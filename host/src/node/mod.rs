@@ -29,7 +29,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, watch};
 
 pub use builder::{NodeBuilder, Pipeline};
-pub(crate) use check::{check, load};
+pub(crate) use check::{Checked, check, load};
 use door::Door;
 pub use error::Error;
 pub use pending::Pending;

@@ -8,6 +8,7 @@ use wasmtime::component::{HasSelf, Linker};
 use wasmtime::{Result, ensure};
 
 use super::deadline::Deadline;
+use super::http::Http;
 use super::loan::Loan;
 use super::log::Log;
 use super::memory::Memory;
@@ -29,12 +30,15 @@ const MAX_READ_CHARGE: Duration = Duration::from_millis(100);
 pub(super) struct Host {
     pub loan: Loan,
     pub in_init: bool,
-    /// This call has done something to its context, and so cannot be run again.
+    /// This call has done something to its context or sent a request, and so cannot be run again.
     pub acted: bool,
+    /// It has kept so much of past requests that the next might find no room.
+    pub cluttered: bool,
     pub memory: Memory,
     pub deadline: Deadline,
     pub log: Arc<Log>,
     pub wasi: Wasi,
+    pub http: Http,
 }
 
 pub(super) fn add_to_linker(linker: &mut Linker<Host>) -> Result<()> {

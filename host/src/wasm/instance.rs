@@ -9,6 +9,7 @@ use wasmtime_wasi::I32Exit;
 
 use super::deadline::Deadline;
 use super::host::{Answer, Host};
+use super::http::{Gate, Http};
 use super::limits::{MAX_HANDLES, MAX_RESOURCES, MAX_STACK, max_transfer};
 use super::loan::{Loan, lend};
 use super::log::{Log, printable};
@@ -42,9 +43,10 @@ impl Instance {
         config: &str,
         limits: &Limits,
         log: &Arc<Log>,
+        gate: &Arc<Gate>,
         cx: &mut Context<'_>,
     ) -> Result<Self, Failure> {
-        let mut sandbox = Sandbox::new(program, limits, log, cx.env().max_message);
+        let mut sandbox = Sandbox::new(program, limits, log, gate, cx.env().max_message);
         let exports = &program.exports;
         let (done, process, tick) = sandbox.enter(cx, 0, |store| {
             let instance = program.pre.instantiate(&mut *store)?;
@@ -89,13 +91,18 @@ impl Instance {
         self.sandbox.store.data_mut().memory.is_leaking()
     }
 
+    #[inline]
+    pub fn is_cluttered(&self) -> bool {
+        self.sandbox.store.data().cluttered
+    }
+
     /// What the last call burnt.
     #[inline]
     pub fn fuel(&self) -> u64 {
         self.sandbox.store.get_fuel().map_or(0, |left| self.sandbox.fuel.saturating_sub(left))
     }
 
-    /// Whether the last call edited, emitted, flushed, warned or wrote state.
+    /// Whether the last call edited, emitted, flushed, warned, wrote state or sent a request.
     pub fn acted(&self) -> bool {
         self.sandbox.store.data().acted
     }
@@ -109,12 +116,19 @@ struct Sandbox {
 }
 
 impl Sandbox {
-    fn new(program: &Program, limits: &Limits, log: &Arc<Log>, max_message: usize) -> Self {
+    fn new(
+        program: &Program,
+        limits: &Limits,
+        log: &Arc<Log>,
+        gate: &Arc<Gate>,
+        max_message: usize,
+    ) -> Self {
         let runtime = &program.runtime;
         let host = Host {
             loan: Loan::default(),
             in_init: true,
             acted: false,
+            cluttered: false,
             memory: Memory::new(limits.memory),
             deadline: Deadline::new(
                 limits.deadline,
@@ -123,6 +137,7 @@ impl Sandbox {
             ),
             log: log.clone(),
             wasi: Wasi::new(log),
+            http: Http::new(gate.clone()),
         };
         let mut store = Store::new(program.pre.engine(), host);
         store.limiter(|host| &mut host.memory);
@@ -148,7 +163,9 @@ impl Sandbox {
         host.deadline.begin_call();
         let fuel = self.limits.fuel_for(payload);
         self.fuel = fuel;
-        match self.store.set_fuel(fuel).and_then(|()| lend(&mut self.store, cx, work)) {
+        let done = self.store.set_fuel(fuel).and_then(|()| lend(&mut self.store, cx, work));
+        self.store.data_mut().end_requests();
+        match done {
             Ok(done) => {
                 self.store.data().log.end_call();
                 Ok(done)

@@ -1,5 +1,8 @@
 //! What a stage may use.
 
+use std::fmt;
+
+use crate::connectors::http::Origin;
 use crate::settings::{Period, Size};
 
 const BASE_FUEL: u64 = 1_000_000_000;
@@ -15,6 +18,11 @@ pub(super) const MAX_RESOURCES: usize = 4096;
 /// Above `MAX_RESOURCES`, so that a leak of WASI resources meets the limit that names it.
 pub(super) const MAX_HANDLES: usize = 2 * MAX_RESOURCES;
 pub(super) const MAX_RANDOM: Size = Size::mib(1);
+pub(super) const MAX_HTTP_BODY: Size = Size::mib(16);
+/// Of all the bodies that the host holds for an instance.
+pub(super) const MAX_HTTP_HELD: Size = Size::mib(64);
+pub(super) const MAX_HTTP_FIELDS: usize = 64 << 10;
+pub(super) const MAX_HTTP_IN_FLIGHT: usize = 16;
 
 /// The limits that a stage's entry can set.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,15 +33,40 @@ pub(crate) struct Limits {
     pub memory: Size,
     /// For each call.
     pub deadline: Period,
+    /// Where it may send HTTP requests.
+    pub allow_http: Vec<Origin>,
+    /// Nothing that it does may have an effect, so it is denied even those.
+    pub rehearsal: bool,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { fuel: None, memory: Size::mib(256), deadline: Period::secs(5) }
+        Self {
+            fuel: None,
+            memory: Size::mib(256),
+            deadline: Period::secs(5),
+            allow_http: Vec::new(),
+            rehearsal: false,
+        }
+    }
+}
+
+impl fmt::Display for Limits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.fuel {
+            Some(fuel) => write!(f, "fuel {fuel}")?,
+            None => write!(f, "fuel {BASE_FUEL} + {FUEL_PER_BYTE} a byte")?,
+        }
+        write!(f, ", memory {}, deadline {}", self.memory, self.deadline)
     }
 }
 
 impl Limits {
+    /// The same, for a shadow or a trial.
+    pub fn rehearsing(&self) -> Self {
+        Self { rehearsal: true, ..self.clone() }
+    }
+
     #[inline]
     pub(super) fn fuel_for(&self, payload: usize) -> u64 {
         self.fuel.unwrap_or(BASE_FUEL + FUEL_PER_BYTE * payload as u64)

@@ -27,7 +27,7 @@ pub(crate) enum LoadError {
     WrongExport { name: String, expected: &'static str },
     #[error(
         "this stage imports {0}, which this host does not offer; \
-         a stage may use `{PACKAGE}@{VERSION}` and WASI 0.2 without `wasi:http`"
+         a stage may use `{PACKAGE}@{VERSION}` and WASI 0.2"
     )]
     UnknownImport(String),
     #[error("this stage imports {0} with the wrong type; build it again from the unedited WIT")]

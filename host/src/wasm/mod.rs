@@ -8,6 +8,7 @@ mod cache;
 mod compile;
 mod deadline;
 mod host;
+mod http;
 mod instance;
 mod limits;
 mod load_error;
@@ -21,6 +22,7 @@ mod signature;
 mod stage;
 #[cfg(test)]
 mod tests;
+mod waits;
 mod wasi;
 
 pub(crate) use binary::{component, read};

@@ -59,6 +59,14 @@ impl Program {
         &self.imports
     }
 
+    pub fn uses_http(&self) -> bool {
+        self.imports.iter().any(|name| name.starts_with("wasi:http/outgoing-handler@"))
+    }
+
+    pub fn uses_state(&self) -> bool {
+        self.imports.iter().any(|name| name.starts_with(&format!("{PACKAGE}/state@")))
+    }
+
     pub(super) fn link(
         runtime: &Runtime,
         component: &Component,

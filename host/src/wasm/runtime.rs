@@ -9,7 +9,7 @@ use wasmtime::{Config, Engine, WasmBacktraceDetails};
 use super::deadline::Ticker;
 use super::host::{self, Host};
 use super::limits::MAX_STACK;
-use super::wasi;
+use super::{http, waits};
 use crate::pipeline::Control;
 
 const BACKTRACE_FRAMES: usize = 8;
@@ -39,7 +39,9 @@ impl Runtime {
                 .wasm_backtrace_max_frames(NonZeroUsize::new(BACKTRACE_FRAMES)),
         )?;
         let mut linker = Linker::new(&engine);
-        wasi::add_to_linker(&mut linker)?;
+        wasmtime_wasi::p2::add_to_linker_sync(&mut linker)?;
+        waits::add_to_linker(&mut linker)?;
+        http::add_to_linker(&mut linker)?;
         host::add_to_linker(&mut linker)?;
         Ok(Self { linker: Arc::new(linker), ticker: Ticker::start(&engine)?, control })
     }

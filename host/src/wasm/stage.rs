@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::http::Gate;
 use super::instance::{Call, Instance};
 use super::log::Log;
 use super::{Limits, Program};
@@ -14,6 +15,7 @@ pub(crate) struct WasmStage {
     limits: Limits,
     interval: Option<Duration>,
     log: Arc<Log>,
+    gate: Arc<Gate>,
     /// Taken out for each call, so that a panic in the host leaves no half-run instance here.
     instance: Option<Box<Instance>>,
     /// That instance has had a call since `init`.
@@ -31,12 +33,14 @@ impl WasmStage {
         tick: Option<Duration>,
         cx: &mut Context<'_>,
     ) -> Result<Self, Failure> {
+        let log = Arc::new(Log::new(cx));
         let mut stage = Self {
+            gate: Arc::new(Gate::new(&limits, log.clone())),
             program: program.clone(),
             config: config_json,
             limits,
             interval: tick,
-            log: Arc::new(Log::new(cx)),
+            log,
             instance: None,
             used: false,
             leak_reported: false,
@@ -54,7 +58,8 @@ impl WasmStage {
     #[cold]
     fn instantiate(&mut self, cx: &mut Context<'_>) -> Result<Box<Instance>, Failure> {
         self.used = false;
-        match Instance::start(&self.program, &self.config, &self.limits, &self.log, cx) {
+        match Instance::start(&self.program, &self.config, &self.limits, &self.log, &self.gate, cx)
+        {
             Ok(instance) => Ok(Box::new(instance)),
             Err(failure) if failure == Failure::halted() => Err(failure),
             Err(failure) => {
@@ -77,7 +82,7 @@ impl WasmStage {
                 Ok(verdict) => {
                     if instance.is_leaking() {
                         self.report_leak(cx);
-                    } else {
+                    } else if !instance.is_cluttered() {
                         self.instance = Some(instance);
                     }
                     return Ok(verdict);

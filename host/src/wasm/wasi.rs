@@ -7,12 +7,9 @@ use std::task::{self, Poll};
 
 use bytes::Bytes;
 use tokio::io::AsyncWrite;
-use wasmtime::Result;
-use wasmtime::component::{HasSelf, Linker, Resource, ResourceTable};
+use wasmtime::component::ResourceTable;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
-use wasmtime_wasi::p2::bindings::io::poll as async_poll;
-use wasmtime_wasi::p2::bindings::sync::io::poll;
-use wasmtime_wasi::p2::{DynPollable, OutputStream, Pollable, StreamError, StreamResult};
+use wasmtime_wasi::p2::{OutputStream, Pollable, StreamError, StreamResult};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 
 use super::host::Host;
@@ -23,7 +20,7 @@ const WRITE_PERMIT: usize = 64 << 10;
 
 pub(super) struct Wasi {
     ctx: WasiCtx,
-    table: ResourceTable,
+    pub table: ResourceTable,
 }
 
 impl Wasi {
@@ -41,40 +38,15 @@ impl Wasi {
         table.set_max_capacity(MAX_RESOURCES);
         Self { ctx, table }
     }
-}
 
-pub(super) fn add_to_linker(linker: &mut Linker<Host>) -> Result<()> {
-    wasmtime_wasi::p2::add_to_linker_sync(linker)?;
-    linker.allow_shadowing(true);
-    poll::add_to_linker::<_, HasSelf<_>>(linker, |host| host)?;
-    linker.allow_shadowing(false);
-    Ok(())
+    pub fn is_half_full(&mut self) -> bool {
+        self.table.iter_mut().count() > MAX_RESOURCES / 2
+    }
 }
 
 impl WasiView for Host {
     fn ctx(&mut self) -> WasiCtxView<'_> {
         WasiCtxView { ctx: &mut self.wasi.ctx, table: &mut self.wasi.table }
-    }
-}
-
-/// No stream that a guest can get ever blocks, so every wait in WASI comes through here.
-impl poll::Host for Host {
-    fn poll(&mut self, list: Vec<Resource<DynPollable>>) -> Result<Vec<u32>> {
-        self.deadline.wait(async_poll::Host::poll(&mut self.wasi.table, list))?
-    }
-}
-
-impl poll::HostPollable for Host {
-    fn block(&mut self, pollable: Resource<DynPollable>) -> Result<()> {
-        self.deadline.wait(async_poll::HostPollable::block(&mut self.wasi.table, pollable))?
-    }
-
-    fn ready(&mut self, pollable: Resource<DynPollable>) -> Result<bool> {
-        poll::HostPollable::ready(&mut self.wasi.table, pollable)
-    }
-
-    fn drop(&mut self, pollable: Resource<DynPollable>) -> Result<()> {
-        poll::HostPollable::drop(&mut self.wasi.table, pollable)
     }
 }
 

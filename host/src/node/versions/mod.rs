@@ -107,8 +107,10 @@ impl Versions {
         let in_file = |why| format!("its shadow {}: {why}", path.display());
         let program = programs.load(&path, None).map_err(in_file)?;
         let (seat, state) = (order.seat_of("shadow"), Some(order.ledger.reader()));
+        let limits = order.settings.limits.rehearsing();
+        let settings = WasmSettings { limits, ..order.settings.clone() };
         let candidate =
-            programs::start(&program, order.settings, order.env, &seat, state).map_err(in_file)?;
+            programs::start(&program, &settings, order.env, &seat, state).map_err(in_file)?;
         let sha256 = Sha256Hex(program.sha256());
         self.comparisons.retain(|_, comparison| comparison.strong_count() > 0);
         let known = self.comparisons.entry((order.place(), version.sha256, sha256)).or_default();

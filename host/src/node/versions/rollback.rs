@@ -221,14 +221,19 @@ fn held(suspects: &Suspects) -> usize {
 
 impl Fallback {
     fn start(&self, cx: &mut Context<'_>) -> Result<WasmStage, Failure> {
-        WasmStage::start(&self.program, self.config.clone(), self.limits.clone(), self.tick, cx)
+        self.start_under(self.limits.clone(), cx)
+    }
+
+    fn start_under(&self, limits: Limits, cx: &mut Context<'_>) -> Result<WasmStage, Failure> {
+        WasmStage::start(&self.program, self.config.clone(), limits, self.tick, cx)
     }
 
     /// Each message is tried once.
     fn passes(&mut self, suspect: &mut Suspect, cx: &mut Context<'_>) -> bool {
         if let Some(message) = suspect.message.clone().filter(|_| !suspect.proven) {
             let trial = cx.rehearse(&self.trial_seat.clone(), message, |cx| {
-                match self.on_trial.take().map_or_else(|| self.start(cx), Ok) {
+                let kept = self.on_trial.take();
+                match kept.map_or_else(|| self.start_under(self.limits.rehearsing(), cx), Ok) {
                     Ok(stage) => self.on_trial.insert(stage).process(cx),
                     Err(failure) => failure.into(),
                 }

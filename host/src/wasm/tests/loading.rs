@@ -106,8 +106,8 @@ fn an_import_that_is_not_offered_is_named() {
         let imports = &format!(r#"(import "{interface}" (instance (export "{function}" (func))))"#);
         Odd { imports, ..STAGE }.build()
     };
-    let http = "wasi:http/outgoing-handler@0.2.0";
-    assert_rejected!(importing(http, "handle"), UnknownImport, http);
+    let store = "wasi:keyvalue/store@0.2.0";
+    assert_rejected!(importing(store, "open"), UnknownImport, store);
     let host = "stagehost:stage/host@1.1.0";
     assert_rejected!(importing(host, "key"), UnknownImport, &format!("`key` of `{host}`"));
     assert_rejected!(importing(host, "now"), WrongImport, &format!("`now` of `{host}`"));
