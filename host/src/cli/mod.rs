@@ -10,6 +10,7 @@ mod run;
 mod running;
 mod sign;
 mod status;
+mod test;
 
 use std::io::{self, IsTerminal, Write};
 use std::{fmt, path::PathBuf, process::ExitCode};
@@ -55,6 +56,7 @@ enum Command {
     Init(init::Init),
     New(new::New),
     Build(build::Build),
+    Test(test::Test),
     Sign(sign::Sign),
 }
 
@@ -71,6 +73,7 @@ pub fn main() -> ExitCode {
         Command::Init(init) => init.run(&common),
         Command::New(new) => new.run(&common),
         Command::Build(build) => build.run(&common),
+        Command::Test(test) => test.run(&common),
         Command::Sign(sign) => sign.run(&common),
     };
     done.unwrap_or_else(|error| report(&error, common.json && !matches!(command, Command::Run(_))))

@@ -18,13 +18,14 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use builder::ConfigBuilder;
-use document::{Document, Spot};
+pub(crate) use document::{Document, Spot};
 pub(crate) use locate::locate_data;
 pub use plan::Base;
 pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What};
 pub(crate) use problem::Origin;
 pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;
+pub(crate) use text::read_text;
 
 use crate::connectors::mqtt::BrokerSettings;
 use crate::settings::{KeyText, List, Name};

@@ -6,6 +6,7 @@ use std::{path::Path, sync::Arc};
 use smol_str::SmolStr;
 
 use super::Error;
+use super::cases::Testing;
 use super::print::Print;
 use super::programs::Programs;
 use super::subscription::Subscribers;
@@ -26,6 +27,8 @@ pub(super) struct Workshop {
     pub subscribers: Subscribers,
     pub programs: Programs,
     pub versions: Versions,
+    /// Set for test cases, which start their Wasm stages themselves.
+    pub testing: Option<Testing>,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     turn: Turn,
 }
@@ -56,6 +59,8 @@ impl Route {
 
 /// Runs `work` where stages can be called: with a large stack, and outside any async runtime.
 pub(super) fn on_stage_thread<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, Error> {
+    let logs = tracing::dispatcher::get_default(Clone::clone);
+    let work = move || tracing::dispatcher::with_default(&logs, work);
     std::thread::scope(|scope| {
         let builder = std::thread::Builder::new().name("load".into()).stack_size(STAGE_STACK);
         let thread = builder.spawn_scoped(scope, work).map_err(Error::failed)?;
@@ -81,6 +86,7 @@ impl Workshop {
             subscribers,
             programs,
             versions: Versions::new(data),
+            testing: None,
             rates: BTreeMap::new(),
             turn: Turn::default(),
         }
@@ -238,8 +244,12 @@ impl Site for Place<'_> {
     }
 
     fn wasm(&mut self, settings: &WasmSettings) -> Result<Box<dyn Stage>, String> {
-        let Workshop { programs, versions, ledger, .. } = &mut *self.workshop;
+        let Workshop { programs, versions, ledger, testing, .. } = &mut *self.workshop;
         let (folder, env, seat, policy) = (&self.plan.folder, &self.env, &self.seat, self.policy);
+        if let Some(testing) = testing {
+            let program = programs.load(&folder.join(&settings.path), settings.sha256)?;
+            return testing.start(&program, settings, env, seat);
+        }
         let (stage, version) =
             versions.start(programs, &Order { settings, folder, env, seat, policy, ledger })?;
         self.versions.insert(seat.name.clone(), version);

@@ -3,6 +3,7 @@
 mod apply;
 mod assemble;
 mod builder;
+pub(crate) mod cases;
 mod check;
 mod destinations;
 mod door;

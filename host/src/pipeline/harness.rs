@@ -1,4 +1,4 @@
-//! A stage alone, with no node.
+//! A stage alone, or the stages of a pipeline, with no node.
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -7,11 +7,17 @@ use bytes::Bytes;
 
 use super::record::{Outlet, Record, Role};
 use super::walk::{Trip, Walk};
-use super::{Context, Env, Key, Reader, Seat, Slot, Space, Stage, StorageResult, Ticket, Verdict};
+use super::{
+    Context, Env, Failure, Form, Intake, Key, Outcome, Reader, Reason, Seat, Slot, Space, Stage,
+    StorageResult, Ticket, Verdict,
+};
 use crate::message::{Clock, Message};
+use crate::settings::Size;
 
 /// The default of `max-message`.
-pub(crate) const MAX_MESSAGE: crate::settings::Size = crate::settings::Size::mib(16);
+pub(crate) const MAX_MESSAGE: Size = Size::mib(16);
+/// A node sends children on as they are flushed, and a harness has to hold them all.
+const MAX_CHILDREN: Size = Size::mib(1024);
 
 /// Runs one stage under the same rules as a node, with state in memory and a clock that
 /// moves only when told to.
@@ -45,6 +51,14 @@ pub struct Trial {
     pub warnings: Vec<String>,
 }
 
+/// What one input, or one round of ticks, came to in all the stages.
+pub(crate) struct Passage {
+    pub outcome: Outcome,
+    pub children: Vec<Outcome>,
+    /// The copies for destinations, each after the number of its destination.
+    pub sent: Vec<(usize, Message)>,
+}
+
 impl Harness {
     /// A node named `test`, on which `stage` is all there is.
     pub fn new(stage: impl Stage) -> Self {
@@ -53,7 +67,7 @@ impl Harness {
     }
 
     pub(crate) fn of(slots: Vec<Slot>, env: Env) -> Self {
-        let (outlet, records) = mpsc::channel();
+        let (outlet, records) = Collector::new();
         Self { walk: Walk::new(env, Box::new(Nothing), Box::new(outlet)), slots, records }
     }
 
@@ -91,15 +105,70 @@ impl Harness {
     }
 
     fn trial(&mut self) -> Trial {
-        let (children, mut root): (Vec<_>, Vec<_>) =
-            self.records.try_iter().partition(|record| matches!(record.role, Role::Child));
-        let outcome = root.pop().expect("every call ends in a record").outcome;
+        let Passage { outcome, children, .. } = self.passage();
         Trial {
             verdict: outcome.verdict,
             message: outcome.message,
-            children: children.into_iter().map(|child| child.outcome.message).collect(),
+            children: children.into_iter().map(|child| child.message).collect(),
             warnings: outcome.warnings,
         }
+    }
+}
+
+/// For the stages of a whole pipeline.
+impl Harness {
+    pub(crate) fn env(&self) -> &Env {
+        &self.walk.env
+    }
+
+    /// Takes an input as a pipeline with this `intake` does.
+    pub(crate) fn admit(&mut self, intake: &Intake, mut message: Message, form: &Form) -> Passage {
+        let stopped = intake.admit(&mut message, form, &self.walk.env);
+        self.walk.root(&mut self.slots, message, Ticket::default(), stopped);
+        self.passage()
+    }
+
+    /// Ticks each stage in order, so that what one lets go reaches the next before its tick.
+    /// The outcome is that of the first tick that fails.
+    pub(crate) fn tick_all(&mut self, intake: &Intake, closing: bool) -> Passage {
+        self.walk.root(&mut [], intake.blank(), Ticket::default(), None);
+        let mut all = self.passage();
+        for slot in 0..self.slots.len() {
+            self.walk.tick(&mut self.slots[slot..], intake.blank(), closing);
+            let Passage { outcome, children, sent } = self.passage();
+            all.children.extend(children);
+            all.sent.extend(sent);
+            all.outcome.warnings.extend(outcome.warnings);
+            if all.outcome.verdict == Verdict::Continue && outcome.verdict != Verdict::Continue {
+                (all.outcome.stage, all.outcome.verdict) = (outcome.stage, outcome.verdict);
+            }
+        }
+        all
+    }
+
+    /// All the state of the stage with this name.
+    pub(crate) fn state_of(&mut self, stage: &str) -> Vec<(Key, Bytes)> {
+        let Some(slot) = self.slots.iter().find(|slot| slot.seat.name == stage) else {
+            return Vec::new();
+        };
+        let (journal, space) = (&mut self.walk.journal, slot.seat.state);
+        let now = self.walk.env.clock.now();
+        let keys = journal.keys(space, &[], None, usize::MAX, now).unwrap_or_default();
+        let entry = |key: Key| journal.get(space, &key, now).ok()?.map(|value| (key, value));
+        keys.into_iter().filter_map(entry).collect()
+    }
+
+    fn passage(&mut self) -> Passage {
+        let (mut root, mut children, mut sent) = (None, Vec::new(), Vec::new());
+        for Record { outcome, role, effects, .. } in self.records.try_iter() {
+            sent.extend(effects.sends.into_iter().map(|copy| (copy.lane, copy.message)));
+            match role {
+                Role::Root(..) | Role::Tick(_) => root = Some(outcome),
+                Role::Child => children.push(outcome),
+                Role::Midway(_) => {}
+            }
+        }
+        Passage { outcome: root.expect("every call ends in a record"), children, sent }
     }
 }
 
@@ -125,16 +194,40 @@ impl Env {
         work: impl FnOnce(&mut Context<'_>) -> T,
     ) -> T {
         let reader = reader.unwrap_or_else(|| Box::new(Nothing));
-        let mut walk = Walk::new(self.clone(), reader, Box::new(mpsc::channel().0));
+        let mut walk = Walk::new(self.clone(), reader, Box::new(Collector::new().0));
         let mut trip = Trip::new(Message::new(&self.pipeline, []));
         work(&mut Context::new(&mut walk, seat, &mut [], &mut trip))
     }
 }
 
-/// Nothing ever settles, so the journal holds all state.
-impl Outlet for mpsc::Sender<Record> {
-    fn put(&mut self, record: Record) -> bool {
-        let _ = self.send(record);
+/// Takes every copy as confirmed. Nothing ever settles, so the journal holds all state.
+struct Collector {
+    records: mpsc::Sender<Record>,
+    /// The weight of the children of the tree in hand.
+    held: usize,
+}
+
+impl Collector {
+    fn new() -> (Self, mpsc::Receiver<Record>) {
+        let (records, receiver) = mpsc::channel();
+        (Self { records, held: 0 }, receiver)
+    }
+}
+
+impl Outlet for Collector {
+    fn put(&mut self, mut record: Record) -> bool {
+        if let Role::Midway(reply) = &record.role {
+            let _ = reply.send(Ok(()));
+        }
+        if !record.ends_tree() {
+            self.held += record.weight();
+        } else if std::mem::take(&mut self.held) > MAX_CHILDREN.bytes() {
+            let detail = format_args!("a test holds at most {MAX_CHILDREN} of children");
+            record.outcome.verdict = Failure::new(Reason::TooLarge, detail).into();
+        }
+        if self.held <= MAX_CHILDREN.bytes() {
+            let _ = self.records.send(record);
+        }
         false
     }
 

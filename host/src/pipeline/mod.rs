@@ -29,8 +29,8 @@ mod witness;
 
 pub use context::Context;
 pub(crate) use control::{Control, Halt};
-pub(crate) use harness::MAX_MESSAGE;
 pub use harness::{Harness, Trial};
+pub(crate) use harness::{MAX_MESSAGE, Passage};
 pub(crate) use inbox::{Acknowledge, Form, Inbox, Item, Ticket};
 pub(crate) use intake::{Accepts, INPUT, Intake};
 pub(crate) use order::{Misplaced, Order};

@@ -102,6 +102,11 @@ impl Instance {
         self.sandbox.store.get_fuel().map_or(0, |left| self.sandbox.fuel.saturating_sub(left))
     }
 
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.sandbox.store.data().memory.used()
+    }
+
     /// Whether the last call edited, emitted, flushed, warned, wrote state or sent a request.
     pub fn acted(&self) -> bool {
         self.sandbox.store.data().acted

@@ -68,7 +68,7 @@ impl Limits {
     }
 
     #[inline]
-    pub(super) fn fuel_for(&self, payload: usize) -> u64 {
+    pub fn fuel_for(&self, payload: usize) -> u64 {
         self.fuel.unwrap_or(BASE_FUEL + FUEL_PER_BYTE * payload as u64)
     }
 }

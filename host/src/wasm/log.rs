@@ -22,7 +22,7 @@ pub(super) const LINES_PER_WINDOW: u32 = 1000;
 pub(super) const WINDOW: Period = Period::secs(1);
 const MAX_HELD_BYTES: usize = 4096;
 const MAX_HELD_LINES: usize = 64;
-const TARGET: &str = "stagehost::stage";
+pub(crate) const TARGET: &str = "stagehost::stage";
 
 /// `tracing` wants each level as a constant.
 macro_rules! at_level {

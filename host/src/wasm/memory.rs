@@ -33,6 +33,10 @@ impl Memory {
         self.initial = self.used;
     }
 
+    pub fn used(&self) -> usize {
+        self.used
+    }
+
     /// Whether this call asked for more than the limit.
     pub fn refused(&self) -> bool {
         self.refused

@@ -30,6 +30,7 @@ pub(crate) use compile::Priority;
 pub(crate) use limits::Limits;
 pub(crate) use load_error::LoadError;
 pub(crate) use loader::Loader;
+pub(crate) use log::TARGET as LOG_TARGET;
 pub(crate) use program::Program;
 use runtime::Runtime;
 pub(crate) use signature::StageFile;

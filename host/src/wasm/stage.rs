@@ -22,6 +22,7 @@ pub(crate) struct WasmStage {
     used: bool,
     leak_reported: bool,
     fuel: u64,
+    memory: usize,
 }
 
 impl WasmStage {
@@ -45,6 +46,7 @@ impl WasmStage {
             used: false,
             leak_reported: false,
             fuel: 0,
+            memory: 0,
         };
         stage.instance = Some(stage.instantiate(cx)?);
         Ok(stage)
@@ -53,6 +55,11 @@ impl WasmStage {
     /// What the last call burnt, if it has not been asked for before.
     pub fn take_fuel(&mut self) -> u64 {
         std::mem::take(&mut self.fuel)
+    }
+
+    /// The bytes that it held at the end of the last call. Memory never shrinks within a call.
+    pub fn memory(&self) -> usize {
+        self.memory
     }
 
     #[cold]
@@ -77,7 +84,7 @@ impl WasmStage {
             };
             let used = std::mem::replace(&mut self.used, true);
             let answer = instance.call(call, cx);
-            self.fuel = instance.fuel();
+            (self.fuel, self.memory) = (instance.fuel(), instance.memory());
             match answer {
                 Ok(verdict) => {
                     if instance.is_leaking() {

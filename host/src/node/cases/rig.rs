@@ -1,0 +1,171 @@
+//! A stage or a pipeline that is ready for messages and ticks.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::Meters;
+use super::file::{Entry, Fields};
+use crate::config::PipelinePlan;
+use crate::connectors::Address;
+use crate::message::{Message, Place, SecretKey, Signer};
+use crate::node::assemble::{Assembly, Route};
+use crate::pipeline::{
+    Env, Failure, Form, Harness, Intake, Outcome, Passage, Reason, Seat, Slot, Verdict,
+};
+use crate::stages::WasmSettings;
+use crate::wasm::Program;
+
+/// The name of a stage that is tested with no pipeline.
+pub(super) const ALONE: &str = "stage";
+
+/// The node under test and its peers all sign with this. It is no secret.
+pub(super) fn stand_in_key() -> SecretKey {
+    SecretKey::from_seed([0; 32])
+}
+
+pub(crate) struct Rig {
+    harness: Harness,
+    intake: Intake,
+    routes: Vec<Route>,
+    /// Each stage that has state, and what a case writes before its keys.
+    stateful: Vec<(String, String)>,
+    latest: Option<(Message, Form)>,
+}
+
+/// What one message or tick came to.
+pub(crate) struct Observed {
+    pub outcome: Outcome,
+    pub children: Vec<Outcome>,
+    /// Each copy, after where it would go.
+    pub sent: Vec<(String, Message)>,
+}
+
+impl Rig {
+    pub(super) fn of_stage(
+        program: &Program,
+        settings: &WasmSettings,
+        env: Env,
+        meters: &Meters,
+    ) -> Result<Self, String> {
+        let seat = Seat { name: ALONE.into(), ..Seat::default() };
+        let stage = meters.start(program, settings, &env, &seat)?;
+        let intake = Intake { kind: env.pipeline.clone(), version: 1, to_id: None, accepts: None };
+        let harness = Harness::of(vec![Slot { seat, stage }], env);
+        let stateful = vec![(ALONE.into(), String::new())];
+        Ok(Self { harness, intake, routes: Vec::new(), stateful, latest: None })
+    }
+
+    pub(super) fn of_pipeline(
+        Assembly { env, course, routes, .. }: Assembly,
+        plan: &PipelinePlan,
+    ) -> Self {
+        let wasm = plan.stages.iter().filter(|(_, entry)| entry.wasm().is_some());
+        let stateful = wasm.map(|(name, _)| (name.into(), format!("{name}/"))).collect();
+        let harness = Harness::of(course.slots, env);
+        Self { harness, intake: course.intake, routes, stateful, latest: None }
+    }
+
+    pub fn max_message(&self) -> usize {
+        self.harness.env().max_message
+    }
+
+    pub(super) fn advance(&mut self, time: Duration) {
+        self.harness.advance(time);
+    }
+
+    /// Unlike a library's caller, a case may set the metadata that an input would.
+    pub(super) fn give(&mut self, fields: &Fields) -> Observed {
+        let kind = fields.kind.as_deref().map_or(self.intake.kind.clone(), Into::into);
+        let version = fields.version.unwrap_or(self.intake.version);
+        let mut message = Message::raw(kind, version, fields.bytes().unwrap_or_default().into());
+        message.set_to_id(fields.to_id.as_deref());
+        message.set_content_key(fields.content_key.as_deref());
+        message.set_in_reply_to(fields.in_reply_to.as_deref());
+        for (name, Entry(value)) in fields.headers.iter().flatten() {
+            message.set_header(name, value.as_deref());
+        }
+        let Env { node, clock, .. } = self.harness.env();
+        let from = fields.from.as_ref().map_or(node.clone(), |name| name.0.as_str().into());
+        if self.intake.accepts.is_none() {
+            message.arrive(&from, clock.stamp());
+            return self.admit(with_meta(message, fields), Form::Copy);
+        }
+        message.stamp(&from, clock.stamp());
+        Signer::new(stand_in_key().into(), 1).sign(&mut message);
+        self.admit(with_meta(Message::new("", message.to_envelope()), fields), Form::Raw)
+    }
+
+    pub(super) fn give_envelope(&mut self, text: &str, fields: &Fields) -> Observed {
+        self.admit(with_meta(Message::new("", text), fields), Form::Raw)
+    }
+
+    /// A line of input, or the start of one that is `size` bytes in all.
+    pub fn give_line(&mut self, line: &[u8], size: u64) -> Observed {
+        let form = if size > line.len() as u64 { Form::Oversize(size) } else { Form::Raw };
+        self.admit(Message::new("", line), form)
+    }
+
+    /// The latest message once more, with the same id.
+    pub(super) fn again(&mut self) -> Option<Observed> {
+        let (message, form) = self.latest.take()?;
+        Some(self.admit(message, form))
+    }
+
+    pub fn tick(&mut self, closing: bool) -> Observed {
+        let passage = self.harness.tick_all(&self.intake, closing);
+        self.observe(passage)
+    }
+
+    /// In a pipeline, each key is `STAGE/KEY`.
+    pub(super) fn state(&mut self) -> BTreeMap<String, Bytes> {
+        let mut all = BTreeMap::new();
+        for (stage, prefix) in &self.stateful {
+            for (key, value) in self.harness.state_of(stage) {
+                all.insert(format!("{prefix}{}", String::from_utf8_lossy(&key)), value);
+            }
+        }
+        all
+    }
+
+    fn admit(&mut self, message: Message, form: Form) -> Observed {
+        let passage = self.harness.admit(&self.intake, message.clone(), &form);
+        self.latest = Some((message, form));
+        self.observe(passage)
+    }
+
+    /// A copy that has no address fails the message that it is a copy of, as it does in a node.
+    fn observe(&self, Passage { mut outcome, mut children, sent }: Passage) -> Observed {
+        let sent = sent.into_iter().filter_map(|(lane, copy)| {
+            let Route { stage, target } = self.routes.get(lane)?;
+            match address(&target.as_ref()?.0.address, &copy) {
+                Ok(to) => return Some((to, copy)),
+                Err(why) => {
+                    let child = children.iter_mut().find(|child| child.message.id() == copy.id());
+                    let owner = child.unwrap_or(&mut outcome);
+                    owner.stage = stage.clone();
+                    owner.verdict = Verdict::Fail(Failure::new(Reason::BadTemplate, why));
+                }
+            }
+            None
+        });
+        Observed { sent: sent.collect(), outcome, children }
+    }
+}
+
+fn address(address: &Address, message: &Message) -> Result<String, String> {
+    Ok(match address {
+        Address::Stdout => "stdout".into(),
+        Address::File(path) => format!("file:{}", path.render(message, Place::Path)?),
+        Address::Mqtt { topic, .. } => format!("mqtt:{}", topic.render(message, Place::Topic)?),
+        Address::Pipeline(name) => format!("pipeline:{name}"),
+    })
+}
+
+fn with_meta(mut message: Message, fields: &Fields) -> Message {
+    for (name, Entry(value)) in fields.meta.iter().flatten() {
+        message.set_meta(name, value.as_deref());
+    }
+    message
+}
