@@ -8,6 +8,7 @@ in_both_versions!(
     a_hundred_swaps_leave_a_numbered_stream_whole,
     subscriptions_change_on_the_live_session,
     a_renamed_pipeline_takes_over_the_subscription,
+    a_rename_under_traffic_loses_nothing,
     waiting_copies_stay_with_their_destination_and_die_with_it,
 );
 
@@ -36,8 +37,8 @@ fn a_hundred_swaps_leave_a_numbered_stream_whole(version: &str) {
         |lines| broker.publish_lines("in", lines),
         || {
             for swap in 1..=100 {
-                // Compiling is most of the test's time, so only some swaps bring a new file.
-                project.write("noop.wasm", edition("noop", swap / 20));
+                // Two files in turn, so that each swap changes it and the cache spares a compile.
+                project.write("noop.wasm", edition("noop", swap % 2));
                 change(&project, &plan(swap));
                 node.wait_for_output(&format!(" {swap}\n"));
             }
@@ -85,6 +86,25 @@ fn a_renamed_pipeline_takes_over_the_subscription(version: &str) {
     broker.publish("in", "b");
     node.lines(2);
     assert_eq!(node.stop().expect(0).lines(), ["a old", "b new"]);
+}
+
+fn a_rename_under_traffic_loses_nothing(version: &str) {
+    let broker = Mosquitto::start();
+    let plan = |name: &str| {
+        let pipeline = format!("[pipelines.{name}]\nfrom = {{ mqtt = 'in' }}\nto = 'stdout'\n");
+        with_broker(&broker, version, &pipeline)
+    };
+    let project = Project::new(&config(&plan("a")));
+    let node = project.start();
+    let rename = || {
+        for name in ["b", "c", "a"] {
+            node.lines(node.lines(0).len() + 1);
+            change(&project, &plan(name));
+        }
+    };
+    let sent = under_traffic(|lines| broker.publish_lines("in", lines), rename);
+    let distinct = || std::collections::BTreeSet::from_iter(node.lines(0)).len();
+    node.wait_for("every number is out", || distinct() == sent);
 }
 
 fn waiting_copies_stay_with_their_destination_and_die_with_it(version: &str) {

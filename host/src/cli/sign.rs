@@ -1,5 +1,5 @@
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -11,6 +11,7 @@ use tempfile::NamedTempFile;
 
 use super::{Common, answer, tell};
 use crate::Error;
+use crate::ledger::create_key;
 use crate::message::SecretKey;
 use crate::wasm::{self, StageFile};
 
@@ -66,18 +67,6 @@ impl Sign {
         let key = SecretKey::from_base64(&String::from_utf8_lossy(&text))
             .map_err(|why| Error::Usage(format!("{path} is not a key file: {why}")))?;
         Ok((key, created))
-    }
-}
-
-/// False if another process was first.
-fn create_key(path: &Path) -> io::Result<bool> {
-    let mut seed = [0; 32];
-    getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
-    let text = SecretKey::from_seed(seed).to_base64() + "\n";
-    match draft_beside(path, text.as_bytes())?.persist_noclobber(path) {
-        Ok(_) => Ok(true),
-        Err(lost) if lost.error.kind() == ErrorKind::AlreadyExists => Ok(false),
-        Err(lost) => Err(lost.error),
     }
 }
 

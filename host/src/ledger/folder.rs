@@ -44,7 +44,7 @@ impl DataFolder {
         let path = self.path.join("key");
         let mut text = read_small(&path);
         if text.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-            self.create_key(&path).map_err(LedgerError::io("create the key", &path))?;
+            create_key(&path).map_err(LedgerError::io("create the key", &path))?;
             text = read_small(&path);
         }
         let text = text.map_err(LedgerError::io("read the key", &path))?;
@@ -96,18 +96,6 @@ impl DataFolder {
         Ok(())
     }
 
-    /// The key gets its name only once it is whole, and never in place of another.
-    fn create_key(&self, path: &Path) -> io::Result<()> {
-        let mut seed = [0; 32];
-        getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
-        let mut draft = tempfile::Builder::new().prefix(".key-").tempfile_in(&self.path)?;
-        writeln!(draft, "{}", SecretKey::from_seed(seed).to_base64())?;
-        draft.as_file().sync_all()?;
-        match draft.persist_noclobber(path) {
-            Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),
-            _ => File::open(&self.path)?.sync_all(),
-        }
-    }
 }
 
 impl Drop for FolderLock {
@@ -115,6 +103,23 @@ impl Drop for FolderLock {
         // Closing is not enough while a child process, forked and not yet started, shares it.
         let _ = self.0.unlock();
     }
+}
+
+/// The key gets its name only once it is whole, and never in place of another.
+/// False if another process was first.
+pub(crate) fn create_key(path: &Path) -> io::Result<bool> {
+    let mut seed = [0; 32];
+    getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
+    let path = std::path::absolute(path)?;
+    let folder = path.parent().unwrap_or(&path);
+    let mut draft = tempfile::Builder::new().prefix(".key-").tempfile_in(folder)?;
+    writeln!(draft, "{}", SecretKey::from_seed(seed).to_base64())?;
+    draft.as_file().sync_all()?;
+    let created = match draft.persist_noclobber(&path) {
+        Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => return Err(lost.error),
+        placed => placed.is_ok(),
+    };
+    File::open(folder)?.sync_all().map(|()| created)
 }
 
 fn read_small(path: &Path) -> io::Result<String> {

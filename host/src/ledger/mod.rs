@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 pub(crate) use error::LedgerError;
-pub(crate) use folder::DataFolder;
+pub(crate) use folder::{DataFolder, create_key};
 pub(crate) use ids::IdMarks;
 
 use crate::message::{Clock, format_timestamp};
