@@ -1,6 +1,7 @@
 //! Built-in and Wasm stages, through the real binary.
 
 mod emit;
+mod http;
 mod identity;
 mod receive;
 mod sandbox;

@@ -3,6 +3,7 @@
 pub mod mosquitto;
 mod process;
 mod project;
+pub mod web;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -1,5 +1,6 @@
 //! A stage that does what a script tells it to. README.md lists the ops.
 
+mod http;
 mod sandbox;
 mod script;
 #[cfg(test)]

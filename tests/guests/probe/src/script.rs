@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use stagehost_sdk::host::{self, Level};
 use stagehost_sdk::{Message, Result, Verdict, state};
 
-use crate::{CALLS, sandbox};
+use crate::{CALLS, http, sandbox};
 
 #[derive(Deserialize)]
 #[serde(try_from = "Vec<Value>")]
@@ -35,6 +35,10 @@ impl Step {
     fn arg<T: DeserializeOwned>(&self, index: usize) -> Result<T> {
         T::deserialize(self.args.get(index).unwrap_or(&Value::Null))
             .map_err(|error| format!("argument {} of `{}`: {error}", index + 1, self.op).into())
+    }
+
+    fn options(&self, index: usize) -> Result<http::Options> {
+        Ok(self.arg::<Option<_>>(index)?.unwrap_or_default())
     }
 
     fn ttl(&self, index: usize) -> Result<Option<Duration>> {
@@ -105,6 +109,9 @@ impl<'a> Run<'a> {
             "println" => println!("{}", text(0)?),
             "eprintln" => eprintln!("{}", text(0)?),
             "panic" => panic!("{}", text(0)?),
+            "http-start" => http::start(&text(0)?, step.options(1)?)?,
+            "http-wait" => http::wait(),
+            "http-stall" => http::stall(),
             "trap" => sandbox::trap(),
             "spin" => sandbox::spin(),
             "sleep" => std::thread::sleep(Duration::from_millis(step.arg(0)?)),
@@ -160,6 +167,8 @@ impl<'a> Run<'a> {
             "now" => json!(host::now()),
             "personality" => json!(host::personality(&text(0)?)),
             "wasi" => sandbox::wasi(self.optional(step, 0)?.as_deref().unwrap_or("Cargo.toml")),
+            "http" => json!(http::fetch(&text(0)?, step.options(1)?)),
+            "http-finish" => json!(http::finish()),
             "random" => {
                 let mut bytes = vec![0; step.arg(0)?];
                 getrandom::fill(&mut bytes).map_err(|error| error.to_string())?;
