@@ -6,6 +6,7 @@ mod lines;
 mod placing;
 mod run;
 mod start;
+mod test;
 
 use serde_json::Value;
 

@@ -12,7 +12,8 @@ use crate::connectors::Address;
 use crate::message::{Message, Place, SecretKey, Signer};
 use crate::node::assemble::{Assembly, Route};
 use crate::pipeline::{
-    Env, Failure, Form, Harness, Intake, Outcome, Passage, Reason, Seat, Slot, Verdict,
+    Context, Env, Failure, Form, Harness, Intake, Outcome, Passage, Reason, Seat, Slot, Stage,
+    Verdict,
 };
 use crate::stages::WasmSettings;
 use crate::wasm::Program;
@@ -63,7 +64,14 @@ impl Rig {
     ) -> Self {
         let wasm = plan.stages.iter().filter(|(_, entry)| entry.wasm().is_some());
         let stateful = wasm.map(|(name, _)| (name.into(), format!("{name}/"))).collect();
-        let harness = Harness::of(course.slots, env);
+        let slots = course.slots.into_iter().map(|Slot { seat, mut stage }| {
+            if seat.sends {
+                let own = routes.iter().filter(|route| route.stage == seat.name);
+                stage = Box::new(Sending { stage, routes: own.cloned().collect() });
+            }
+            Slot { seat, stage }
+        });
+        let harness = Harness::of(slots.collect(), env);
         Self { harness, intake: course.intake, routes, stateful, latest: None }
     }
 
@@ -135,27 +143,31 @@ impl Rig {
         self.observe(passage)
     }
 
-    /// A copy that has no address fails the message that it is a copy of, as it does in a node.
-    fn observe(&self, Passage { mut outcome, mut children, sent }: Passage) -> Observed {
-        let sent = sent.into_iter().filter_map(|(lane, copy)| {
-            let Route { stage, target } = self.routes.get(lane)?;
-            match address(&target.as_ref()?.0.address, &copy) {
-                Ok(to) => return Some((to, copy)),
-                Err(why) => {
-                    let child = children.iter_mut().find(|child| child.message.id() == copy.id());
-                    let owner = child.unwrap_or(&mut outcome);
-                    owner.stage = stage.clone();
-                    owner.verdict = Verdict::Fail(Failure::new(Reason::BadTemplate, why));
-                }
-            }
-            None
-        });
-        Observed { sent: sent.collect(), outcome, children }
+    fn observe(&self, Passage { outcome, children, sent }: Passage) -> Observed {
+        let addressed = sent
+            .into_iter()
+            .filter_map(|(lane, copy)| Some((address(self.routes.get(lane)?, &copy).ok()?, copy)));
+        Observed { sent: addressed.collect(), outcome, children }
     }
 }
 
-fn address(address: &Address, message: &Message) -> Result<String, String> {
-    Ok(match address {
+/// A stage that sends. A copy that has no address fails its message there, as it does in a node.
+struct Sending {
+    stage: Box<dyn Stage>,
+    routes: Vec<Route>,
+}
+
+impl Stage for Sending {
+    fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
+        let verdict = self.stage.process(cx);
+        let why = self.routes.iter().find_map(|route| address(route, cx).err());
+        why.map_or(verdict, |why| Failure::new(Reason::BadTemplate, why).into())
+    }
+}
+
+fn address(route: &Route, message: &Message) -> Result<String, String> {
+    let Some((target, _)) = &route.target else { return Ok(route.key()) };
+    Ok(match &target.address {
         Address::Stdout => "stdout".into(),
         Address::File(path) => format!("file:{}", path.render(message, Place::Path)?),
         Address::Mqtt { topic, .. } => format!("mqtt:{}", topic.render(message, Place::Topic)?),

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 /// What `build` writes.
-pub(crate) const STAGE_FILE: &str = "stage.wasm";
+pub(super) const STAGE_FILE: &str = "stage.wasm";
 const SOURCES: [&str; 8] = ["rs", "py", "js", "mjs", "ts", "go", "c", "h"];
 const NOT_SOURCE: [&str; 4] = ["target", "node_modules", "venv", "__pycache__"];
 /// A stage may lie in a folder of any size, such as a home.
