@@ -27,3 +27,4 @@ macro_rules! language {
 }
 
 language!(rust, "lib.rs", [redact, threshold]);
+language!(python, "stage.py", [deadband]);

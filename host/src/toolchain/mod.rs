@@ -9,6 +9,7 @@ macro_rules! files {
 }
 
 mod project;
+mod python;
 mod rust;
 
 use std::path::Path;
@@ -17,7 +18,7 @@ use anyhow::{Context, Result, bail};
 
 use project::Project;
 
-pub(crate) const LANGUAGES: &[Language] = &[rust::RUST];
+pub(crate) const LANGUAGES: &[Language] = &[rust::RUST, python::PYTHON];
 
 const WIT: &str = include_str!("../../wit/stage.wit");
 
