@@ -1,6 +1,7 @@
 //! Stages in each language, built from source with its real toolchain.
 
 mod building;
+mod c_abi;
 mod suite;
 
 /// The same tests for each language: its folder in `tests/conformance`, the file that its
@@ -28,3 +29,4 @@ macro_rules! language {
 
 language!(rust, "lib.rs", [redact, threshold]);
 language!(python, "stage.py", [deadband]);
+language!(c, "stage.c", [split]);

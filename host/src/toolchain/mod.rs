@@ -8,6 +8,7 @@ macro_rules! files {
     };
 }
 
+mod c;
 mod project;
 mod python;
 mod rust;
@@ -18,7 +19,7 @@ use anyhow::{Context, Result, bail};
 
 use project::Project;
 
-pub(crate) const LANGUAGES: &[Language] = &[rust::RUST, python::PYTHON];
+pub(crate) const LANGUAGES: &[Language] = &[rust::RUST, python::PYTHON, c::C];
 
 const WIT: &str = include_str!("../../wit/stage.wit");
 
