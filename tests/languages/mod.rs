@@ -30,3 +30,4 @@ macro_rules! language {
 language!(rust, "lib.rs", [redact, threshold]);
 language!(python, "stage.py", [deadband]);
 language!(c, "stage.c", [split]);
+language!(go, "main.go", [batch]);

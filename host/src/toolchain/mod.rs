@@ -9,6 +9,7 @@ macro_rules! files {
 }
 
 mod c;
+mod go;
 mod project;
 mod python;
 mod rust;
@@ -19,7 +20,7 @@ use anyhow::{Context, Result, bail};
 
 use project::Project;
 
-pub(crate) const LANGUAGES: &[Language] = &[rust::RUST, python::PYTHON, c::C];
+pub(crate) const LANGUAGES: &[Language] = &[rust::RUST, python::PYTHON, go::GO, c::C];
 
 const WIT: &str = include_str!("../../wit/stage.wit");
 
@@ -81,7 +82,7 @@ impl Language {
 }
 
 /// For a toolchain that knows no WIT: gives a core module the world that its exports call for.
-fn embed_wit(mut module: Vec<u8>) -> Result<Vec<u8>> {
+fn embed_wit(module: Vec<u8>) -> Result<Vec<u8>> {
     let mut ticks = false;
     for payload in wasmparser::Parser::new(0).parse_all(&module) {
         if let wasmparser::Payload::ExportSection(exports) = payload? {
@@ -89,6 +90,10 @@ fn embed_wit(mut module: Vec<u8>) -> Result<Vec<u8>> {
                 exports.into_iter().flatten().any(|export| export.name.contains(":stage/timer@"));
         }
     }
+    embed_world(module, ticks)
+}
+
+fn embed_world(mut module: Vec<u8>, ticks: bool) -> Result<Vec<u8>> {
     let mut resolve = wit_parser::Resolve::new();
     let package = resolve.push_str("stage.wit", WIT)?;
     let world =

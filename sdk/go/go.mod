@@ -1,0 +1,3 @@
+module stagehost
+
+go 1.24
