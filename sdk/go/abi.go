@@ -12,17 +12,29 @@ import (
 )
 
 // resultArea takes what does not fit in one return value, in both directions. It is static
-// because a Go stack may move. Goroutines are not preempted, so one area serves them all.
+// because a Go stack may move. Goroutines are not preempted, so one area serves them all, if
+// each reads it before it allocates.
 var (
 	resultArea [3]uint32
 	result     = unsafe.Pointer(&resultArea)
 )
 
 // scratch is the region outside the Go heap where the host puts the strings and lists that it
-// hands over. They must be copied out before the next call to the host.
-var scratch struct{ start, next, end uintptr }
+// hands over.
+var scratch struct {
+	start, next, end uintptr
+	// readers counts those who are copying out. A copy allocates, and the collector may then run
+	// another goroutine, whose calls to the host must not overwrite what is being copied.
+	readers int
+}
 
-func releaseScratch() { scratch.next = scratch.start }
+func holdScratch() { scratch.readers++ }
+
+func releaseScratch() {
+	if scratch.readers--; scratch.readers == 0 {
+		scratch.next = scratch.start
+	}
+}
 
 // A span is a string or list in memory.
 type span struct{ address, length uint32 }
@@ -37,10 +49,19 @@ func view[T any](s span) []T {
 	return unsafe.Slice((*T)(unsafe.Add(nil, s.address)), s.length)
 }
 
-// take returns the bytes whose span starts at a word of the result. They are still in scratch.
-func take(word int) []byte {
-	releaseScratch()
-	return view[byte](span{resultArea[word], resultArea[word+1]})
+// resultSpan returns the span that starts at a word of the result.
+func resultSpan(word int) span { return span{resultArea[word], resultArea[word+1]} }
+
+func liftBytes(s span) []byte {
+	holdScratch()
+	defer releaseScratch()
+	return bytes.Clone(view[byte](s))
+}
+
+func liftString(s span) string {
+	holdScratch()
+	defer releaseScratch()
+	return string(view[byte](s))
 }
 
 // isSome reads an option's tag, of which the host writes only one byte.
@@ -50,19 +71,20 @@ func liftOptionalString() (string, bool) {
 	if !isSome() {
 		return "", false
 	}
-	return string(take(1)), true
+	return liftString(resultSpan(1)), true
 }
 
 func liftOptionalBytes() ([]byte, bool) {
 	if !isSome() {
 		return nil, false
 	}
-	return bytes.Clone(take(1)), true
+	return liftBytes(resultSpan(1)), true
 }
 
 // liftStrings flattens a list whose items are each width strings.
 func liftStrings(width uint32) []string {
-	releaseScratch()
+	holdScratch()
+	defer releaseScratch()
 	spans := view[span](span{resultArea[0], resultArea[1] * width})
 	texts := make([]string, len(spans))
 	for i, s := range spans {

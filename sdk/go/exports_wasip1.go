@@ -1,7 +1,6 @@
 package stagehost
 
 import (
-	"bytes"
 	"errors"
 	"unsafe"
 )
@@ -13,7 +12,7 @@ func userMain()
 
 //go:wasmexport stagehost:stage/stage@1.0.0#init
 func exportInit(address, length uint32) unsafe.Pointer {
-	config := argument(address, length)
+	config := liftBytes(span{address, length})
 	return answerResult(judge(func() error {
 		userMain()
 		if registered == nil {
@@ -25,18 +24,13 @@ func exportInit(address, length uint32) unsafe.Pointer {
 
 //go:wasmexport stagehost:stage/stage@1.0.0#process
 func exportProcess(address, length uint32) unsafe.Pointer {
-	m := &Message{payload: argument(address, length)}
+	m := &Message{payload: liftBytes(span{address, length})}
 	return answer(judge(func() error { return registered.process(m) }))
 }
 
 //go:wasmexport stagehost:stage/timer@1.0.0#tick
 func exportTick(closing uint32) unsafe.Pointer {
 	return answerResult(judge(func() error { return registered.tick(closing != 0) }))
-}
-
-func argument(address, length uint32) []byte {
-	releaseScratch()
-	return bytes.Clone(view[byte](span{address, length}))
 }
 
 // answerText keeps the answer's text alive until the host has read it.

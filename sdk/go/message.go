@@ -70,7 +70,7 @@ func (m *Message) ID() (string, bool) {
 // Kind returns its kind, such as "sensor:reading".
 func (m *Message) Kind() string {
 	importKind(result)
-	return string(take(0))
+	return liftString(resultSpan(0))
 }
 
 // Version returns the version of its kind's schema.
@@ -79,7 +79,7 @@ func (m *Message) Version() uint32 { return importVersion() }
 // FromID returns the node that sent it.
 func (m *Message) FromID() string {
 	importFromID(result)
-	return string(take(0))
+	return liftString(resultSpan(0))
 }
 
 // ToID returns the node that it is addressed to, if any.
@@ -115,7 +115,7 @@ func (m *Message) Signature() ([]byte, bool) {
 // SignedBytes returns the bytes that the signature must sign.
 func (m *Message) SignedBytes() []byte {
 	importSignedBytes(result)
-	return bytes.Clone(take(0))
+	return liftBytes(resultSpan(0))
 }
 
 // SetKind changes its kind.
