@@ -2,6 +2,7 @@
 
 mod building;
 mod c_abi;
+mod enrich;
 mod suite;
 
 /// The same tests for each language: its folder in `tests/conformance`, the file that its
@@ -31,3 +32,10 @@ language!(rust, "lib.rs", [redact, threshold]);
 language!(python, "stage.py", [deadband]);
 language!(c, "stage.c", [split]);
 language!(go, "main.go", [batch]);
+language!(javascript, "stage.js", []);
+
+/// TypeScript has a template of its own, and shares the rest with JavaScript.
+#[test]
+fn a_new_typescript_stage_builds_and_passes_its_cases() {
+    suite::three_commands("typescript");
+}

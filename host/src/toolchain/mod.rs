@@ -10,6 +10,7 @@ macro_rules! files {
 
 mod c;
 mod go;
+mod javascript;
 mod project;
 mod python;
 mod rust;
@@ -20,7 +21,8 @@ use anyhow::{Context, Result, bail};
 
 use project::Project;
 
-pub(crate) const LANGUAGES: &[Language] = &[rust::RUST, python::PYTHON, go::GO, c::C];
+pub(crate) const LANGUAGES: &[Language] =
+    &[rust::RUST, python::PYTHON, javascript::JAVASCRIPT, javascript::TYPESCRIPT, go::GO, c::C];
 
 const WIT: &str = include_str!("../../wit/stage.wit");
 
