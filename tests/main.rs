@@ -4,9 +4,14 @@
 mod support;
 
 mod commands;
+mod dead_letters;
+mod failure;
+mod http_in;
+mod http_out;
 mod languages;
 mod library;
 mod mqtt;
+mod outages;
 mod reload;
 mod stages;
 mod trust;

@@ -1,5 +1,6 @@
 //! What the behaviour tests have in common.
 
+mod authority;
 pub mod mosquitto;
 mod process;
 mod project;
@@ -8,6 +9,7 @@ pub mod web;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use authority::Authority;
 pub use process::{Ended, Process, Signal};
 pub use project::Project;
 

@@ -4,6 +4,7 @@ mod builder;
 mod document;
 mod entries;
 mod locate;
+mod peers;
 mod pipeline;
 mod plan;
 mod problem;
@@ -14,7 +15,6 @@ mod wiring;
 
 use std::path::{Path, PathBuf};
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use builder::ConfigBuilder;
@@ -27,8 +27,10 @@ pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;
 pub(crate) use text::read_text;
 
+use crate::connectors::Tls;
 use crate::connectors::mqtt::BrokerSettings;
-use crate::settings::{KeyText, List, Name};
+use crate::settings::Name;
+use crate::stages::gossip;
 
 /// A checked config. Stage files are not read until a node starts.
 #[derive(Clone, Debug)]
@@ -92,28 +94,26 @@ impl Config {
     }
 }
 
-/// Another node.
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Peer {
-    /// Its public key, as `stagehost key` prints it, or a list of keys while they rotate.
-    key: List<KeyText>,
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NothingElse {}
 
 fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
-    root.read_but::<NothingElse>(&["node", "brokers", "peers", "pipelines"]);
-    let peers = named(root, "peers", |_, peer| {
-        Some(peer.read::<Peer>()?.key.0.iter().map(|key| key.0).collect())
-    });
+    root.read_but::<NothingElse>(&["node", "brokers", "peers", "gossip", "pipelines"]);
+    let peers = named(root, "peers", |_, peer| peers::read(peer, folder));
     let mut plan = Plan {
         folder: folder.into(),
         node: read_node(root),
-        brokers: named(root, "brokers", read_broker).into_iter().collect(),
-        peers: peers.into_iter().collect(),
+        brokers: named(root, "brokers", |_, spot| read_broker(spot, folder)).into_iter().collect(),
+        mesh: peers
+            .iter()
+            .filter_map(|(name, (_, at))| Some((name.clone(), at.clone()?)))
+            .collect(),
+        peers: peers.into_iter().map(|(name, (keys, _))| (name, keys)).collect(),
+        gossip: root
+            .get("gossip")
+            .and_then(|spot| spot.read::<gossip::Rounds>())
+            .unwrap_or_default(),
         pipelines: named(root, "pipelines", pipeline::read)
             .into_iter()
             .map(|(_, plan)| plan)
@@ -123,8 +123,16 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     plan
 }
 
-fn read_broker(_: &str, spot: &Spot<'_>) -> Option<BrokerSettings> {
-    let broker: BrokerSettings = spot.read()?;
+/// Reads the files of the `tls` table that `spot` holds.
+fn load_tls(tls: Option<&mut Tls>, spot: &Spot<'_>, folder: &Path) {
+    if let Some(Err(why)) = tls.map(|tls| tls.load(folder)) {
+        spot.near("tls").error(why);
+    }
+}
+
+fn read_broker(spot: &Spot<'_>, folder: &Path) -> Option<BrokerSettings> {
+    let mut broker: BrokerSettings = spot.read()?;
+    load_tls(broker.tls.as_mut(), spot, folder);
     if let Err(why) = broker.check() {
         spot.error(why);
     }

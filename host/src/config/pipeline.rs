@@ -8,7 +8,7 @@ use super::entries;
 use super::plan::{Base, Entry, PipelinePlan, What};
 use crate::connectors::Source;
 use crate::message::Kinds;
-use crate::pipeline::{Accepts, Intake, OnError, Order, Policy};
+use crate::pipeline::{Accepts, Intake, OnError, Order, Policy, Retry};
 use crate::settings::{List, Name, Within};
 use crate::stages::Builtin;
 
@@ -41,6 +41,8 @@ pub(super) struct PipelineSettings {
     /// What becomes of a failure. Unset, an unreachable destination is waited for, and any
     /// other failure is a dead letter.
     on_error: Option<OnError>,
+    /// How a failure is tried again. It implies `on-error = "retry"`.
+    retry: Option<Retry>,
 }
 
 pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
@@ -58,7 +60,7 @@ pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
         base: settings.base,
         intake: intake(name, &settings, spot),
         stages: base_stages(settings.base, spot),
-        policy: Policy { on_error: settings.on_error },
+        policy: policy(&settings, spot),
         from: settings.from.0,
     };
     let entries = spot.get("stages").map(|stages| stages.items()).unwrap_or_default();
@@ -95,6 +97,23 @@ pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
         }
     }
     Some(pipeline)
+}
+
+fn policy(settings: &PipelineSettings, spot: &Spot<'_>) -> Policy {
+    let on_error = settings.on_error.or(settings.retry.and(Some(OnError::Retry)));
+    let mut retry = settings.retry.unwrap_or_default();
+    let at = spot.near("retry");
+    if settings.retry.is_some() && on_error != Some(OnError::Retry) {
+        at.warn("this has no effect, as `on-error` is not \"retry\"");
+    }
+    if retry.backoff.0 > retry.max_backoff.0 {
+        match at.get("backoff").and(at.get("max-backoff")) {
+            Some(longest) => longest.error("`max-backoff` is shorter than `backoff`"),
+            None if at.get("backoff").is_some() => retry.max_backoff = retry.backoff,
+            None => {}
+        }
+    }
+    Policy { on_error, retry }
 }
 
 fn base_stages(base: Base, spot: &Spot<'_>) -> Order<Entry> {

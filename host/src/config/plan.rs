@@ -6,12 +6,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::problem::Origin;
+use crate::connectors::http::Peer;
 use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source, Target};
 use crate::message::Kinds;
 use crate::pipeline::{Intake, MAX_MESSAGE, Order, Policy, Shared};
 use crate::settings::{KeyText, List, Name, Period, ShortOr, Size, Within};
-use crate::stages::{Builtin, Peers, WasmSettings, verify};
+use crate::stages::{Builtin, Peers, WasmSettings, gossip, verify};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Plan {
@@ -20,6 +21,9 @@ pub(crate) struct Plan {
     pub node: NodeSettings,
     pub brokers: BTreeMap<String, BrokerSettings>,
     pub peers: Peers,
+    /// The peers that this node can send to.
+    pub mesh: BTreeMap<String, Peer>,
+    pub gossip: gossip::Rounds,
     pub pipelines: Vec<PipelinePlan>,
 }
 

@@ -25,7 +25,7 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
                         spot.error(format_args!("pipeline `{first}` already reads stdin; send copies from there with `to = [{{ pipeline = ... }}]`"));
                     }
                 }
-                Source::File(_) => {}
+                _ => {}
             }
         }
         for (stage, entry) in pipeline.stages.iter_mut() {
@@ -111,7 +111,7 @@ fn feeds(address: &Address, source: &Source, folder: &Path) -> bool {
         (Address::File(written), Source::File(read)) => {
             written.fixed().is_some_and(|written| whole(written.as_ref()) == whole(read))
         }
-        (Address::Mqtt { broker, topic }, Source::Mqtt { broker: same, subscription }) => {
+        (Address::Mqtt { broker, topic, .. }, Source::Mqtt { broker: same, subscription }) => {
             broker == same && mqtt::loops(topic, &subscription.filter)
         }
         _ => false,

@@ -18,7 +18,7 @@ impl Sink for Hop {
         let answers = Arc::new(Mutex::new(answers));
         let paused = self.0.is_paused();
         let items =
-            (0..).zip(batch).filter_map(|(tag, Delivery { message, refusable, prepaid })| {
+            (0..).zip(batch).filter_map(|(tag, Delivery { message, refusable, prepaid, .. })| {
                 if paused && refusable {
                     answers.lock().note(tag, Sent::Refused(Failure::paused()));
                     return None;

@@ -95,7 +95,6 @@ impl DataFolder {
         }
         Ok(())
     }
-
 }
 
 impl Drop for FolderLock {

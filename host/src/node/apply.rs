@@ -107,8 +107,8 @@ impl Supervisor {
         let former = self.live.get(name).map_or(&[][..], |live| &live.exits.0);
         let destinations =
             blueprints.iter().map(|it| wiring.destination(it, former, inboxes)).collect();
-        let new_exits = Exits { destinations, policy: pipeline.policy.clone() };
-        let exits = (blueprints, pipeline.policy.clone());
+        let new_exits = Exits { destinations, policy: pipeline.policy };
+        let exits = (blueprints, pipeline.policy);
         let ticks = course.slots.iter().any(|slot| slot.stage.interval().is_some());
         let observers = [&[self.shared.tally(name) as _], self.observers.as_slice()].concat();
         let door = |running: &Running, env, observers| {

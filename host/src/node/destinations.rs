@@ -85,11 +85,11 @@ impl Wiring<'_> {
             Address::Stdout => ready(Stdout::new(format, self.kit.control.clone())),
             Address::File(path) => ready(Append::new(self.plan.folder.clone(), path, format)),
             Address::Pipeline(other) => ready(Hop(inboxes[&other].clone())),
-            Address::Mqtt { broker, topic } => {
+            Address::Mqtt { broker, topic, manner } => {
                 let (link, name) = (self.link(&broker.unwrap_or_default()), blueprint.route.key());
                 let own = blueprint.broker.clone().map(|(_, own)| own).unwrap_or_default();
                 Box::new(move || {
-                    Box::new(Publisher::new(link, &name, topic, format.encoder(), own))
+                    Box::new(Publisher::new(link, &name, topic, manner, format.encoder(), own))
                 })
             }
         }

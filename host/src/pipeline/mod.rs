@@ -35,11 +35,11 @@ pub(crate) use inbox::{Acknowledge, Form, Inbox, Item, Ticket};
 pub(crate) use intake::{Accepts, INPUT, Intake};
 pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
-pub(crate) use policy::{OnError, Policy};
+pub(crate) use policy::{OnError, Policy, Retry};
 pub(crate) use runner::{Course, Turn};
 pub(crate) use running::{MAX_STAGES, Running, STAGE_STACK};
 pub(crate) use settler::{Destination, Exits, Gauge, Observer};
-pub(crate) use sink::{Delivery, Probe, Reply, Sent, Sink};
+pub(crate) use sink::{Answers, Delivery, Probe, Reply, Sent, Sink};
 pub use stage::Stage;
 pub(crate) use stage::{Seat, Shared, Slot};
 pub(crate) use storage::{

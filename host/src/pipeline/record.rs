@@ -54,8 +54,12 @@ pub(crate) enum Fate {
     /// Not yet sent, and never to be if an earlier stage's copy has failed.
     Due,
     Confirmed,
-    /// It goes to the outbox as this row, because of this failure or to keep its order.
-    Waits(i64, Option<Box<Failure>>),
+    /// It goes to the outbox as this row, because of a failure or to keep its order.
+    Waits {
+        row: i64,
+        why: Option<Box<Failure>>,
+        attempts: u32,
+    },
     Failed(Box<Failure>),
 }
 

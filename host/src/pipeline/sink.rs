@@ -11,14 +11,19 @@ pub(crate) struct Delivery {
     pub refusable: bool,
     /// See `Ticket::prepaid`.
     pub prepaid: bool,
+    /// If it is not sent, it waits in the outbox. It is the same for a whole batch.
+    pub can_wait: bool,
 }
 
 /// A destination's answer for one message.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Sent {
     Confirmed,
-    /// After `unreachable`, none behind it may be confirmed: that would break their order.
+    /// After `unreachable`, none behind it that `can_wait` may be confirmed: that would break
+    /// their order.
     Failed(Failure),
+    /// Left for the next batch, with all behind it. Only for a copy that `can_wait`.
+    Untried,
     /// Nobody took it, so its input must not be acknowledged.
     Refused(Failure),
 }
@@ -46,20 +51,35 @@ pub(crate) type Probe = Box<dyn Fn() -> String + Send + Sync>;
 
 /// Takes a sink's answer. Dropped unused, it answers for none, and a message with no answer
 /// counts as unreachable.
-pub(crate) struct Reply(Option<Box<dyn FnOnce(Vec<Sent>) + Send>>);
+pub(crate) struct Reply {
+    take: Option<Box<dyn FnOnce(Answers) + Send>>,
+    rest: Duration,
+}
+
+#[derive(Default)]
+pub(crate) struct Answers {
+    pub each: Vec<Sent>,
+    /// How long the destination has asked to be left alone.
+    pub rest: Duration,
+}
 
 impl Reply {
-    pub fn new(take: impl FnOnce(Vec<Sent>) + Send + 'static) -> Self {
-        Self(Some(Box::new(take)))
+    pub fn new(take: impl FnOnce(Answers) + Send + 'static) -> Self {
+        Self { take: Some(Box::new(take)), rest: Duration::ZERO }
+    }
+
+    /// After `unreachable`, the next try comes no sooner than this.
+    pub fn retry_after(&mut self, rest: Duration) {
+        self.rest = rest;
     }
 
     pub fn send(mut self, answers: Vec<Sent>) {
         self.answer(answers);
     }
 
-    fn answer(&mut self, answers: Vec<Sent>) {
-        if let Some(take) = self.0.take() {
-            take(answers);
+    fn answer(&mut self, each: Vec<Sent>) {
+        if let Some(take) = self.take.take() {
+            take(Answers { each, rest: self.rest });
         }
     }
 }

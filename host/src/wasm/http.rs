@@ -22,7 +22,8 @@ use super::Limits;
 use super::host::Host;
 use super::limits::{MAX_HTTP_BODY, MAX_HTTP_FIELDS, MAX_HTTP_HELD, MAX_HTTP_IN_FLIGHT};
 use super::log::Log;
-use crate::connectors::http::{Client, Fault, Origin, Patience, system_roots};
+use crate::connectors::Tls;
+use crate::connectors::http::{Client, Fault, Origin, Patience};
 use crate::pipeline::Throttle;
 
 /// What a guest can write to a body that nothing reads yet, which `MAX_HTTP_HELD` does not see.
@@ -175,7 +176,7 @@ impl WasiHttpHooks for Requests {
         Box::new(async move {
             let exchange = async {
                 let _turn = in_flight.acquire().await;
-                let client = gate.client.get_or_init(|| Client::new(system_roots()));
+                let client = gate.client.get_or_init(|| Client::new(&Tls::default()));
                 exchange(client, request, patience, &room).await
             };
             tokio::select! {

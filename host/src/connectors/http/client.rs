@@ -1,7 +1,6 @@
 //! An HTTP/1.1 client that keeps its connections. It follows no redirect and uses no proxy.
 
 use std::error::Error;
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use std::{io, iter};
 
@@ -14,7 +13,8 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::{HttpConnector, capture_connection};
 use hyper_util::client::legacy::{self, Client as Pool};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::{ClientConfig, RootCertStore};
+
+use crate::connectors::Tls;
 
 /// Of a response's status line and headers.
 const MAX_HEAD: usize = 64 << 10;
@@ -58,35 +58,13 @@ pub(crate) enum Fault {
     Protocol,
 }
 
-/// The authorities that the system trusts, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`.
-pub(crate) fn system_roots() -> Arc<RootCertStore> {
-    static ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-        let found = rustls_native_certs::load_native_certs();
-        for error in found.errors {
-            tracing::warn!("some trusted certificates cannot be read: {error}");
-        }
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(found.certs);
-        roots.into()
-    });
-    ROOTS.clone()
-}
-
 impl Client {
-    /// An HTTPS server must have a certificate from one of `roots`.
-    pub fn new(roots: Arc<RootCertStore>) -> Self {
-        #[allow(deprecated, reason = "it is deprecated only for lacking post-quantum key exchange")]
-        let provider = rustls::crypto::ring::default_provider();
-        let tls = ClientConfig::builder_with_provider(provider.into())
-            .with_safe_default_protocol_versions()
-            .expect("ring has the default versions of TLS")
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+    pub fn new(tls: &Tls) -> Self {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIME));
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
+        let connector = HttpsConnectorBuilder::new().with_tls_config(tls.client()).https_or_http();
         Self(
             Pool::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())

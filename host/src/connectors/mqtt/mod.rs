@@ -24,7 +24,7 @@ mod wire;
 pub(crate) use filter::{Filter, check_topic, loops};
 pub(crate) use input::Input;
 pub(crate) use link::Link;
-pub(crate) use publisher::Publisher;
+pub(crate) use publisher::{Manner, Publisher};
 pub(crate) use settings::BrokerSettings;
 pub(crate) use state::{State, StateHandle};
 pub(crate) use subscriptions::Subscription;

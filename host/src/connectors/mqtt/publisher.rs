@@ -19,6 +19,13 @@ use crate::pipeline::{Delivery, Failure, Probe, Reason, Reply, Sent, Sink};
 
 const PATIENCE: Duration = Duration::from_secs(1);
 
+/// How a destination publishes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Manner {
+    pub qos: u8,
+    pub retain: bool,
+}
+
 /// Dropping it disconnects.
 pub(crate) struct Publisher {
     /// Never holds more than one: a sink gets no batch until it has answered the last.
@@ -33,6 +40,7 @@ impl Publisher {
         link: Link,
         destination_name: &str,
         topic: Template,
+        _manner: Manner,
         encode: fn(&Message) -> Bytes,
         own_filters: Vec<Filter>,
     ) -> Self {

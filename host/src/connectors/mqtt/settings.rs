@@ -8,6 +8,7 @@ use serde::de::{Deserializer, Error, Unexpected, Visitor};
 use url::{Host, Url};
 
 use super::filter::{MAX_STRING, check_text};
+use crate::connectors::Tls;
 use crate::settings::{Period, Secret};
 
 const PORT: u16 = 1883;
@@ -38,6 +39,8 @@ pub(crate) struct BrokerSettings {
     pub username: Option<String>,
     /// The password to log in with.
     pub password: Option<Secret>,
+    /// Certificates, for `mqtts://`.
+    pub tls: Option<Tls>,
 }
 
 impl BrokerSettings {

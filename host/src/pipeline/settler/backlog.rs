@@ -1,6 +1,6 @@
 //! Sends what waits in the outbox.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Settler;
 use super::commit::fatal_cause;
@@ -52,7 +52,9 @@ impl Settler {
         {
             return Ok(());
         }
-        let rows = self.storage.oldest(&self.env.pipeline, &lane.name, BATCH_COUNT, BATCH_BYTES)?;
+        // One is enough to find out whether a destination is back.
+        let count = if lane.down.is_some() { 1 } else { BATCH_COUNT };
+        let rows = self.storage.oldest(&self.env.pipeline, &lane.name, count, BATCH_BYTES)?;
         if rows.is_empty() {
             lane.backlog = 0;
             return Ok(());
@@ -61,6 +63,7 @@ impl Settler {
             message: row.message.clone(),
             refusable: false,
             prepaid: true,
+            can_wait: self.policy.waits(),
         });
         let mut flight = lane.launch(batch.collect(), &self.mailbox);
         flight.rows = rows;
@@ -75,14 +78,26 @@ impl Settler {
         let mut outcomes = Vec::new();
         let mut stuck = None;
         let mut fatal = None;
-        for (row, answer) in flight.rows.iter().zip(&answers) {
+        for (row, answer) in flight.rows.iter().zip(&answers.each) {
+            let failures = row.attempts.saturating_add(1);
             let outcome = match answer {
                 Sent::Confirmed => self.outcome_of(row, None),
-                Sent::Failed(failure) if !self.policy.sends_again(failure) => {
+                Sent::Untried => continue,
+                // Only the first of an outage has had a try of its own.
+                Sent::Failed(failure) if stuck.is_some() && self.is_outage(failure) => continue,
+                Sent::Failed(failure) if self.policy.sends_again(failure, failures) => {
+                    changes.attempted.extend(self.policy.retries().then_some((row.row, failures)));
+                    stuck = Some((failure, Some(failures)));
+                    continue;
+                }
+                Sent::Failed(failure) => {
+                    if self.is_outage(failure) {
+                        stuck = Some((failure, None));
+                    }
                     self.outcome_of(row, Some(failure))
                 }
-                Sent::Failed(failure) | Sent::Refused(failure) => {
-                    stuck.get_or_insert(failure);
+                Sent::Refused(failure) => {
+                    stuck.get_or_insert((failure, Some(failures)));
                     continue;
                 }
             };
@@ -108,8 +123,12 @@ impl Settler {
         };
         let lane = &mut self.lanes[at];
         lane.backlog = lane.backlog.saturating_sub(changes.finished.len() as u64);
-        if let Some(failure) = stuck {
-            lane.due = Instant::now() + self.policy.backoff(lane.fall(&self.env.pipeline, failure));
+        if let Some((failure, of_its_own)) = stuck {
+            let in_a_row = lane.fall(&self.env.pipeline, failure);
+            let failures = if self.policy.retries() { of_its_own } else { Some(in_a_row) };
+            // After one that has used up its attempts, the next has its first at once.
+            let wait = failures.map_or(Duration::ZERO, |failures| self.policy.backoff(failures));
+            lane.due = Instant::now() + wait.max(answers.rest);
         } else {
             lane.rise(&self.env.pipeline);
         }

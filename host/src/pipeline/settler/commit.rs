@@ -100,7 +100,7 @@ impl Settler {
     /// A waiting caller is told why a copy went to the outbox.
     fn note_waiting(&mut self, record: &Record) {
         for copy in record.effects.sends.iter().filter(|_| record.refusable) {
-            if let Fate::Waits(_, Some(why)) = &copy.fate {
+            if let Fate::Waits { why: Some(why), .. } = &copy.fate {
                 let stage = self.lanes[copy.lane].stage.clone();
                 let verdict = Verdict::Fail((**why).clone());
                 let outcome = Outcome { stage, verdict, kept: true, ..record.outcome.clone() };
@@ -124,11 +124,13 @@ impl Settler {
             }
             let first = changes.waiting.len();
             for copy in &record.effects.sends {
-                if let Fate::Waits(row, _) = copy.fate {
+                if let Fate::Waits { row, attempts, .. } = copy.fate {
                     let counted = record.is_final() || matches!(record.role, Role::Midway(_));
-                    changes
-                        .waiting
-                        .push(Waiting { counted, ..self.lanes[copy.lane].row(row, &copy.message) });
+                    changes.waiting.push(Waiting {
+                        counted,
+                        attempts,
+                        ..self.lanes[copy.lane].row(row, &copy.message)
+                    });
                 }
             }
             if let family @ [_, _, ..] = &mut changes.waiting[first..] {
@@ -176,7 +178,7 @@ impl Settler {
 
     fn count_backlog(&mut self, records: &[Record]) {
         for copy in records.iter().flat_map(|record| &record.effects.sends) {
-            if matches!(copy.fate, Fate::Waits(..)) {
+            if matches!(copy.fate, Fate::Waits { .. }) {
                 self.lanes[copy.lane].backlog += 1;
             }
         }
@@ -223,6 +225,6 @@ impl Record {
 
 impl Fate {
     pub(super) fn needs_a_row(&self) -> bool {
-        matches!(self, Self::Waits(..) | Self::Failed(_))
+        matches!(self, Self::Waits { .. } | Self::Failed(_))
     }
 }

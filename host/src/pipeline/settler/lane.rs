@@ -10,7 +10,9 @@ use smol_str::SmolStr;
 
 use crate::message::Message;
 use crate::pipeline::mailbox::Mailbox;
-use crate::pipeline::{DeadLetter, Delivery, Failure, Probe, Reason, Reply, Sent, Sink, Waiting};
+use crate::pipeline::{
+    Answers, DeadLetter, Delivery, Failure, Probe, Reason, Reply, Sent, Sink, Waiting,
+};
 
 pub(crate) struct Destination {
     /// Its rows in the outbox go by this.
@@ -62,7 +64,7 @@ impl Gauge {
 }
 
 pub(super) struct Flight {
-    answer: Arc<Mutex<Option<Vec<Sent>>>>,
+    answer: Arc<Mutex<Option<Answers>>>,
     count: usize,
     /// The rows that hold its copies, if they are in the outbox.
     pub rows: Vec<Waiting>,
@@ -161,16 +163,16 @@ impl Flight {
     }
 
     /// One answer for each copy.
-    pub fn answers(&self) -> Option<Vec<Sent>> {
+    pub fn answers(&self) -> Option<Answers> {
         let mut answers = self.answer.lock().take()?;
-        answers.resize_with(self.count, || {
+        answers.each.resize_with(self.count, || {
             Sent::Failed(Failure::new(Reason::Unreachable, "the destination gave no answer"))
         });
         Some(answers)
     }
 
     /// Puts back answers that could not be committed.
-    pub fn restore(&self, answers: Vec<Sent>) {
+    pub fn restore(&self, answers: Answers) {
         *self.answer.lock() = Some(answers);
     }
 }

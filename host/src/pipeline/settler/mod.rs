@@ -188,7 +188,8 @@ impl Record {
     /// Whether its outcome is counted now. If copies of a message wait in the outbox,
     /// the last of them decides. One that a halt has cut off will come again.
     fn is_final(&self) -> bool {
-        let waits = || self.effects.sends.iter().any(|copy| matches!(copy.fate, Fate::Waits(..)));
+        let waits =
+            || self.effects.sends.iter().any(|copy| matches!(copy.fate, Fate::Waits { .. }));
         matches!(self.role, Role::Root(..) | Role::Child)
             && self.outcome.verdict.failure().map_or_else(|| !waits(), |f| *f != Failure::halted())
     }

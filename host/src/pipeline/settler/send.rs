@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::Settler;
 use super::lane::Flight;
 use crate::pipeline::record::{Fate, Record};
-use crate::pipeline::{Delivery, Failure, Reason, Sent, Verdict, Waiting};
+use crate::pipeline::{Answers, Delivery, Failure, Reason, Sent, Verdict, Waiting};
 
 /// Where a copy is in a batch: its record, and its place among that record's copies.
 type Spot = (usize, usize);
@@ -49,10 +49,12 @@ impl Settler {
         for (lane, spots) in due.into_iter().filter(|(_, spots)| !spots.is_empty()) {
             if self.lanes[lane].is_clear() {
                 let outbox_first = self.lanes[lane].outbox_first;
+                let can_wait = self.policy.waits();
                 let batch = spots.iter().map(|&(record, copy)| Delivery {
                     message: records[record].effects.sends[copy].message.clone(),
                     refusable: records[record].refusable && !outbox_first,
                     prepaid: records[record].prepaid || outbox_first,
+                    can_wait,
                 });
                 flights.push((
                     lane,
@@ -61,7 +63,7 @@ impl Settler {
                 ));
             } else {
                 let why = self.lanes[lane].down.as_ref().map(|(failure, _)| failure.clone());
-                spots.iter().for_each(|&spot| drop(self.hold(records, spot, why.clone())));
+                spots.iter().for_each(|&spot| drop(self.hold(records, spot, why.clone(), 0)));
             }
         }
         let mut launched = None;
@@ -80,7 +82,8 @@ impl Settler {
             }
             let why = (!self.lanes[lane].outbox_first)
                 .then(|| Failure::new(Reason::Unreachable, "the destination is slow to confirm"));
-            flight.rows = spots.iter().map(|&spot| self.hold(records, spot, why.clone())).collect();
+            flight.rows =
+                spots.iter().map(|&spot| self.hold(records, spot, why.clone(), 0)).collect();
             self.lanes[lane].flight = Some(flight);
         }
         true
@@ -102,20 +105,25 @@ impl Settler {
         records: &mut [Record],
         lane: usize,
         spots: &[Spot],
-        answers: Vec<Sent>,
+        Answers { each, rest }: Answers,
     ) {
         let mut fallen = false;
-        for (&(at, copy), answer) in spots.iter().zip(answers) {
+        for (&(at, copy), answer) in spots.iter().zip(each) {
             match answer {
                 Sent::Confirmed => records[at].effects.sends[copy].fate = Fate::Confirmed,
-                Sent::Failed(failure) if self.policy.sends_again(&failure) => {
-                    if !std::mem::replace(&mut fallen, true) {
-                        let failures = self.lanes[lane].fall(&self.env.pipeline, &failure);
-                        self.lanes[lane].due = Instant::now() + self.policy.backoff(failures);
-                    }
-                    self.hold(records, (at, copy), Some(failure));
+                Sent::Untried => drop(self.hold(records, (at, copy), None, 0)),
+                // Only the first of an outage has had a try of its own.
+                Sent::Failed(failure) if fallen && self.is_outage(&failure) => {
+                    self.hold(records, (at, copy), Some(failure), 0);
+                }
+                Sent::Failed(failure) if self.policy.sends_again(&failure, 1) => {
+                    fallen = true;
+                    self.lanes[lane].fall(&self.env.pipeline, &failure);
+                    self.lanes[lane].due = Instant::now() + self.policy.backoff(1).max(rest);
+                    self.hold(records, (at, copy), Some(failure), 1);
                 }
                 Sent::Failed(failure) => {
+                    fallen |= self.is_outage(&failure);
                     let record = &mut records[at];
                     if !matches!(record.outcome.verdict, Verdict::Fail(_)) {
                         record.outcome.stage = self.lanes[lane].stage.clone();
@@ -138,11 +146,22 @@ impl Settler {
         }
     }
 
+    /// Whether the copies behind one that has failed so were not tried.
+    pub(super) fn is_outage(&self, failure: &Failure) -> bool {
+        self.policy.waits() && failure.reason() == Reason::Unreachable
+    }
+
     /// Gives a copy a row in the outbox.
-    fn hold(&self, records: &mut [Record], (at, copy): Spot, why: Option<Failure>) -> Waiting {
+    fn hold(
+        &self,
+        records: &mut [Record],
+        (at, copy): Spot,
+        why: Option<Failure>,
+        attempts: u32,
+    ) -> Waiting {
         let copy = &mut records[at].effects.sends[copy];
         let row = self.storage.next_row();
-        copy.fate = Fate::Waits(row, why.map(Box::new));
+        copy.fate = Fate::Waits { row, why: why.map(Box::new), attempts };
         self.lanes[copy.lane].row(row, &copy.message)
     }
 }

@@ -146,7 +146,14 @@ impl Intake {
 
 fn publisher(url: &str, settings: &str, topic: &str) -> Publisher {
     let topic = topic.to_owned().try_into().unwrap();
-    Publisher::new(link(url, settings), "out", topic, Message::shared_payload, filters(&["own/+"]))
+    Publisher::new(
+        link(url, settings),
+        "out",
+        topic,
+        super::Manner { qos: 1, retain: false },
+        Message::shared_payload,
+        filters(&["own/+"]),
+    )
 }
 
 fn send<P: Into<Vec<u8>>>(
@@ -154,12 +161,13 @@ fn send<P: Into<Vec<u8>>>(
     payloads: impl IntoIterator<Item = P>,
 ) -> Vec<Sent> {
     let delivery = |payload| Delivery {
+        can_wait: true,
         message: Message::new("k", payload),
         refusable: false,
         prepaid: false,
     };
     let (sender, answers) = mpsc::channel();
-    let reply = Reply::new(move |sent| drop(sender.send(sent)));
+    let reply = Reply::new(move |sent: crate::pipeline::Answers| drop(sender.send(sent.each)));
     sink.send(payloads.into_iter().map(delivery).collect(), reply);
     answers.recv_timeout(PATIENCE).unwrap()
 }

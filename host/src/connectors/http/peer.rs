@@ -1,0 +1,11 @@
+//! Where another node listens.
+
+use super::Origin;
+use crate::connectors::Tls;
+
+/// A peer that has a `url`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Peer {
+    pub url: Origin,
+    pub tls: Tls,
+}

@@ -1,0 +1,87 @@
+//! How the config names an input.
+
+use std::{fmt, path::PathBuf};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::forms::{exactly_one, only_with};
+use super::mqtt::{Filter, Subscription};
+use crate::settings::ShortOr;
+
+/// An input.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(try_from = "ShortOr<SourceWord, SourceTable>")]
+#[schemars(with = "ShortOr<SourceWord, SourceTable>")]
+pub(crate) enum Source {
+    Stdin,
+    File(PathBuf),
+    Mqtt { broker: Option<String>, subscription: Subscription },
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+enum SourceWord {
+    Stdin,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct SourceTable {
+    /// A file with a message on each line, read from its start on every run. `-` is stdin.
+    file: Option<PathBuf>,
+    /// A topic filter to subscribe to.
+    mqtt: Option<Filter>,
+    /// The broker, if there are several.
+    broker: Option<String>,
+    /// Drops the retained messages that a broker sends on subscribing.
+    skip_retained: Option<bool>,
+}
+
+impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
+    type Error = String;
+
+    fn try_from(written: ShortOr<SourceWord, SourceTable>) -> Result<Self, String> {
+        let table = match written {
+            ShortOr::Short(SourceWord::Stdin) => return Ok(Self::Stdin),
+            ShortOr::Long(table) => table,
+        };
+        let is_mqtt = table.mqtt.is_some();
+        only_with(
+            "mqtt",
+            is_mqtt,
+            [("broker", table.broker.is_some()), ("skip-retained", table.skip_retained.is_some())],
+        )?;
+        let skip_retained = table.skip_retained.unwrap_or_default();
+        exactly_one(
+            "an input",
+            [
+                (
+                    "file",
+                    table.file.map(|path| {
+                        if path.as_os_str() == "-" { Self::Stdin } else { Self::File(path) }
+                    }),
+                ),
+                (
+                    "mqtt",
+                    table.mqtt.map(|filter| Self::Mqtt {
+                        broker: table.broker,
+                        subscription: Subscription { filter, skip_retained },
+                    }),
+                ),
+            ],
+        )
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Stdin => f.write_str("stdin"),
+            Self::File(path) => write!(f, "file:{}", path.display()),
+            Self::Mqtt { broker, subscription } => {
+                write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)
+            }
+        }
+    }
+}

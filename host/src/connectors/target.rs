@@ -1,0 +1,126 @@
+//! How the config names a destination.
+
+use std::fmt;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::forms::{exactly_one, only_with};
+use super::{Format, mqtt};
+use crate::message::Template;
+use crate::settings::{ShortOr, Within};
+
+/// A destination.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(try_from = "ShortOr<TargetWord, TargetTable>")]
+#[schemars(with = "ShortOr<TargetWord, TargetTable>")]
+pub(crate) struct Target {
+    pub address: Address,
+    pub name: Option<String>,
+    pub format: Option<Format>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Address {
+    Stdout,
+    File(Template),
+    Mqtt { broker: Option<String>, topic: Template, manner: mqtt::Manner },
+    Pipeline(String),
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+enum TargetWord {
+    Stdout,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct TargetTable {
+    /// A file to append lines to; a template. `-` is stdout.
+    file: Option<Template>,
+    /// A topic to publish to; a template.
+    mqtt: Option<Template>,
+    /// The broker, if there are several.
+    broker: Option<String>,
+    /// The MQTT quality of service: 0, 1 (the default) or 2.
+    qos: Option<Within<0, 2>>,
+    /// Whether the broker keeps each topic's last message for new subscribers.
+    retain: Option<bool>,
+    /// Another pipeline, which gets a copy.
+    pipeline: Option<String>,
+    /// What the ledger knows it by, so that its address can change. The default is its address.
+    name: Option<String>,
+    /// What is written. The default is `payload` for `to`, and `envelope` for `transport`.
+    format: Option<Format>,
+}
+
+impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
+    type Error = String;
+
+    fn try_from(written: ShortOr<TargetWord, TargetTable>) -> Result<Self, String> {
+        let table = match written {
+            ShortOr::Short(TargetWord::Stdout) => {
+                return Ok(Self { address: Address::Stdout, name: None, format: None });
+            }
+            ShortOr::Long(table) => table,
+        };
+        only_with(
+            "mqtt",
+            table.mqtt.is_some(),
+            [
+                ("broker", table.broker.is_some()),
+                ("qos", table.qos.is_some()),
+                ("retain", table.retain.is_some()),
+            ],
+        )?;
+        let manner = mqtt::Manner {
+            qos: table.qos.map_or(1, |qos| qos.0 as u8),
+            retain: table.retain.unwrap_or_default(),
+        };
+        table.mqtt.as_ref().map(mqtt::check_topic).transpose()?;
+        if table.pipeline.is_some() && table.format.is_some() {
+            return Err("a pipeline gets the whole message, so `format` does not apply".into());
+        }
+        let file = |path: Template| match path.source() {
+            "-" | "/dev/stdout" => Address::Stdout,
+            _ => Address::File(path),
+        };
+        let address = exactly_one(
+            "a destination",
+            [
+                ("file", table.file.map(file)),
+                (
+                    "mqtt",
+                    table.mqtt.map(|topic| Address::Mqtt { broker: table.broker, topic, manner }),
+                ),
+                ("pipeline", table.pipeline.map(Address::Pipeline)),
+            ],
+        )?;
+        Ok(Self { address, name: table.name, format: table.format })
+    }
+}
+
+impl Target {
+    /// What its rows in the ledger go by, as a destination of `stage`.
+    pub fn key(&self, stage: &str) -> String {
+        match &self.name {
+            Some(name) => name.clone(),
+            None if stage == "notify" => self.address.to_string(),
+            None => format!("{stage}:{}", self.address),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Stdout => f.write_str("stdout"),
+            Self::File(path) => write!(f, "file:{}", path.source()),
+            Self::Mqtt { broker, topic, .. } => {
+                write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), topic.source())
+            }
+            Self::Pipeline(name) => write!(f, "pipeline:{name}"),
+        }
+    }
+}

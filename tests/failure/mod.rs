@@ -1,0 +1,1 @@
+//! What `on-error` makes of a failure.

@@ -1,0 +1,1 @@
+//! URL destinations, and the mesh.

@@ -1,0 +1,1 @@
+//! Killed nodes, lost brokers and full disks.
