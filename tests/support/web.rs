@@ -34,6 +34,7 @@ impl Web {
     pub fn secure() -> (Self, String) {
         let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
         let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+        #[allow(deprecated, reason = "there is only one provider to choose from")]
         let config = ServerConfig::builder().with_no_client_auth();
         let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
         let der = BASE64_STANDARD.encode(made.cert.der());
