@@ -6,6 +6,7 @@ mod support;
 mod commands;
 mod dead_letters;
 mod failure;
+mod gossip;
 mod http_in;
 mod http_out;
 mod languages;

@@ -3,6 +3,7 @@
 mod builder;
 mod document;
 mod entries;
+mod gossip;
 mod locate;
 mod peers;
 mod pipeline;
@@ -30,7 +31,6 @@ pub(crate) use text::read_text;
 use crate::connectors::Tls;
 use crate::connectors::mqtt::BrokerSettings;
 use crate::settings::Name;
-use crate::stages::gossip;
 
 /// A checked config. Stage files are not read until a node starts.
 #[derive(Clone, Debug)]
@@ -110,16 +110,14 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
             .filter_map(|(name, (_, at))| Some((name.clone(), at.clone()?)))
             .collect(),
         peers: peers.into_iter().map(|(name, (keys, _))| (name, keys)).collect(),
-        gossip: root
-            .get("gossip")
-            .and_then(|spot| spot.read::<gossip::Rounds>())
-            .unwrap_or_default(),
+        gossip: root.get("gossip").and_then(|spot| spot.read()).unwrap_or_default(),
         pipelines: named(root, "pipelines", pipeline::read)
             .into_iter()
             .map(|(_, plan)| plan)
             .collect(),
     };
     wiring::check(&mut plan, root);
+    gossip::check(&plan, root);
     plan
 }
 

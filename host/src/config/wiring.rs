@@ -130,7 +130,6 @@ fn warn(pipeline: &PipelinePlan, spot: &Spot<'_>) {
             {
                 "with no `wasm` to judge them, all casual messages continue"
             }
-            Some(Builtin::Gossip(Some(gossip))) if gossip.0 => "this version does not gossip",
             _ => continue,
         };
         settings_of(spot, stage).warn(warning);

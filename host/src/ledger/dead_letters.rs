@@ -67,7 +67,8 @@ pub(super) fn copy_from_outbox(
 ) -> Result<()> {
     let sql = "INSERT INTO dead_letters
                    (pipeline, stage, destination, reason, time, id, kind, detail, local, envelope)
-               SELECT pipeline, stage, destination, ?2, ?3, id, kind, ?4, local, envelope
+               SELECT pipeline, stage, nullif(destination, '@' || stage),
+                   ?2, ?3, id, kind, ?4, local, envelope
                FROM outbox WHERE number = ?1";
     execute(db, sql, (row, failure.reason().as_str(), time, failure.detail())).map(drop)
 }

@@ -3,6 +3,7 @@
 mod dead_letters;
 mod error;
 mod folder;
+mod gossip;
 mod ids;
 mod keys;
 mod messages;

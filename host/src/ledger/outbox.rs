@@ -1,4 +1,4 @@
-//! Copies that wait for a destination.
+//! Copies that wait for a destination, and messages that wait for a stage.
 
 use rusqlite::{Connection, OptionalExtension, Result, Row};
 use smol_str::SmolStr;
@@ -59,8 +59,12 @@ impl Ledger {
         destination: &str,
         ended: &mut dyn FnMut(&Outcome),
     ) -> StorageResult<u64> {
-        let detail = format_args!("the destination `{destination}` was removed from the config");
-        let failure = Failure::new(Reason::Unreachable, detail);
+        let (reason, what, name) = match destination.strip_prefix('@') {
+            Some(stage) => (Reason::StageError, "stage", stage),
+            None => (Reason::Unreachable, "destination", destination),
+        };
+        let failure =
+            Failure::new(reason, format_args!("the {what} `{name}` was removed from the config"));
         let mut count = 0;
         loop {
             let rows = self.oldest_waiting(pipeline, destination, BATCH_ROWS, BATCH_BYTES)?;

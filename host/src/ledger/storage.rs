@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::reader::LedgerReader;
 use super::spaces::Table;
-use super::{Ledger, column_time, dead_letters, keys, messages, outbox};
+use super::{Ledger, column_time, dead_letters, gossip, keys, messages, outbox};
 use crate::message::{Message, Stored};
 use crate::pipeline::{Changes, Reader, Storage, StorageResult, Waiting, Write};
 
@@ -26,6 +26,8 @@ impl Storage for Ledger {
         let keeps = encode(&changes.keeps, |keep| &keep.message);
         let letters = encode(&changes.dead_letters, |letter| &letter.message);
         let waiting = encode(&changes.waiting, |copy| &copy.message);
+        let spread: Vec<_> =
+            changes.gossip.iter().map(|it| (it.from_id(), it.to_envelope())).collect();
         let time = column_time(self.clock.now());
 
         self.write(|db| {
@@ -37,6 +39,7 @@ impl Storage for Ledger {
                 }
             }
             messages::insert(db, pipeline, time, &keeps)?;
+            gossip::insert(db, time, &spread)?;
             for (stage, id) in &changes.revived {
                 dead_letters::remove(db, pipeline, stage, *id)?;
             }

@@ -63,6 +63,8 @@ struct Fields {
     verified: bool,
     /// Set while the content key is derived, so that edits and children derive it again.
     key_template: Option<Arc<Template>>,
+    /// The message as `verify` passed it, on its way from there to `gossip`.
+    original: Option<Message>,
 }
 
 /// Where a message's id comes from.
@@ -217,6 +219,11 @@ impl Message {
         !matches!(self.0.identity, Identity::Unstamped)
     }
 
+    /// Whether it came in an envelope, whoever that names as its sender.
+    pub(crate) fn was_received(&self) -> bool {
+        matches!(self.0.identity, Identity::Claimed(_) | Identity::Edited(_))
+    }
+
     pub(crate) fn id_matches_content(&self) -> bool {
         self.id() == self.content_id()
     }
@@ -232,7 +239,8 @@ impl Message {
 
     /// Roughly the memory that it holds, for the bounds on queues and calls.
     pub(crate) fn weight(&self) -> usize {
-        self.0.payload.len() + self.weight_beside_payload()
+        let original = self.0.original.as_ref().filter(|_| !self.0.verified);
+        self.0.payload.len() + self.weight_beside_payload() + original.map_or(0, Self::weight)
     }
 
     pub(crate) fn weight_beside_payload(&self) -> usize {
@@ -271,6 +279,7 @@ impl Message {
         fields.from_id = node.clone();
         fields.timestamp = timestamp;
         fields.identity = identity;
+        fields.original = None;
     }
 
     pub(crate) fn child(&self, payload: Bytes, timestamp: u64) -> Self {
@@ -355,6 +364,23 @@ impl Message {
         if self.content_key() != non_empty(key) {
             self.edit_signed().content_key = non_empty(key).map(SmolStr::new);
         }
+    }
+
+    /// Whether it has a signature, which need not be made yet to tell.
+    pub(crate) fn is_signed(&self) -> bool {
+        self.0.seal.is_some()
+    }
+
+    /// Keeps it as it is now, through later edits, for `take_original`.
+    pub(crate) fn keep_original(&mut self) {
+        self.take_original();
+        let original = self.clone();
+        self.edit_local().original = Some(original);
+    }
+
+    pub(crate) fn take_original(&mut self) -> Option<Self> {
+        self.0.original.as_ref()?;
+        self.edit_local().original.take()
     }
 
     pub(crate) fn set_verified(&mut self, verified: bool) {

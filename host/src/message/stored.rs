@@ -29,6 +29,9 @@ struct Local {
     arrived_as: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     key_template: Option<String>,
+    /// The envelope that `verify` passed, if it is yet to be gossiped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    original: Option<String>,
 }
 
 impl Stored {
@@ -42,6 +45,11 @@ impl Stored {
                 _ => None,
             },
             key_template: message.0.key_template.as_ref().map(|key| key.source().to_owned()),
+            original: message
+                .0
+                .original
+                .as_ref()
+                .and_then(|it| String::from_utf8(it.to_envelope()).ok()),
         };
         Self {
             envelope: message.to_envelope(),
@@ -58,6 +66,8 @@ impl Stored {
         }
         fields.verified = local.verified;
         fields.key_template = local.key_template.map(Template::try_from).transpose()?.map(Arc::new);
+        let original = local.original.map(|envelope| Message::from_envelope(envelope.as_bytes()));
+        fields.original = original.transpose().map_err(|e| e.to_string())?;
         match local.arrived_as.as_deref().and_then(Id::parse) {
             Some(id) => fields.identity = Identity::Edited(id),
             None if local.received => {}

@@ -18,7 +18,7 @@ use super::remote::UnusedState;
 use super::supervisor::{Event, Supervisor};
 use crate::config::Plan;
 use crate::connectors::Source;
-use crate::pipeline::{Course, Exits, Inbox, Observer, Outcome, Running};
+use crate::pipeline::{Course, Exits, Inbox, Observer, Outcome, Running, parked_at};
 
 /// How long a reload waits for a broker to grant a subscription, or to end one.
 const BROKER_TIME: Duration = Duration::from_secs(2);
@@ -264,7 +264,13 @@ impl Supervisor {
             .live
             .iter()
             .flat_map(|(name, live)| live.exits.0.iter().map(|it| (name.clone(), it.route.key())));
-        let routes: Vec<_> = routes.collect();
+        let stages = self.plan.pipelines.iter().flat_map(|pipeline| {
+            pipeline
+                .stages
+                .iter()
+                .map(|(stage, _)| (pipeline.name.clone(), parked_at(stage).into()))
+        });
+        let routes: Vec<_> = routes.chain(stages).collect();
         let (ledger, shared, observers, plan) = (
             self.kit.ledger.clone(),
             self.shared.clone(),

@@ -16,7 +16,7 @@ use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::pipeline::{Control, Course, Env, Policy, STAGE_STACK, Seat, Slot, Stage, Turn};
-use crate::stages::{Built, Builtin, Peers, Site, WasmSettings, rate_limit, verify};
+use crate::stages::{Built, Builtin, Peers, Site, WasmSettings, gossip, rate_limit, verify};
 
 /// What all pipelines of a node are built from.
 pub(super) struct Workshop {
@@ -145,12 +145,13 @@ impl Workshop {
             routes: Vec::new(),
             versions: BTreeMap::new(),
         };
-        let mut slots = Vec::new();
+        let (mut slots, mut places) = (Vec::new(), Vec::new());
         let last_verify =
             pipeline.stages.iter().filter(|(_, entry)| entry.role == Some("verify")).last();
         site.seat.exposed = last_verify.is_some();
         for (name, entry) in pipeline.stages.iter() {
             site.seat.name = name.into();
+            places.push((name.into(), slots.len()));
             site.seat.kinds = entry.kinds.clone();
             site.seat.sends =
                 matches!(entry.builtin(), Some(Builtin::Transport(_) | Builtin::Notify(_)));
@@ -166,13 +167,23 @@ impl Workshop {
                     problems.push(Problem::new(entry.origin.clone(), why));
                 }
             }
+            if entry.role == Some("verify") && pipeline.gossips() {
+                slots
+                    .push(Slot { seat: site.seat.clone(), stage: Box::new(gossip::keep_original) });
+            }
             site.seat.sealed |= entry.role == Some("sign");
             site.seat.exposed &= last_verify.is_some_and(|(last, _)| last != name);
         }
         Assembly {
             print,
             env: site.env,
-            course: Course { intake: pipeline.intake.clone(), slots, turn },
+            course: Course {
+                intake: pipeline.intake.clone(),
+                slots,
+                places,
+                policy: pipeline.policy,
+                turn,
+            },
             routes: site.routes,
             versions: site.versions,
         }

@@ -8,6 +8,7 @@ mod check;
 mod destinations;
 mod door;
 mod error;
+mod gossip;
 mod inputs;
 mod live;
 mod pending;

@@ -17,7 +17,7 @@ use super::inputs::Reader;
 use super::live::{Live, Progress};
 use super::reloader::{Reloader, Request};
 use super::remote::{Board, Remote};
-use super::{Error, Node, Phase, Shared, Summary, socket};
+use super::{Error, Node, Phase, Shared, Summary, gossip, socket};
 use crate::config::Plan;
 use crate::ledger::Ledger;
 use crate::pipeline::{Halt, Observer};
@@ -155,6 +155,8 @@ impl Supervisor {
 
     async fn run(&mut self, mut events: mpsc::UnboundedReceiver<Event>) {
         let (control, mut draining) = (self.kit.control.clone(), false);
+        let gossip =
+            self.chores.spawn(gossip::spread(self.shared.clone(), self.kit.ledger.clone()));
         loop {
             self.announce_ready();
             self.finish_what_is_done(draining);
@@ -184,6 +186,8 @@ impl Supervisor {
         for live in self.live.values() {
             live.running.ended().await;
         }
+        gossip.abort();
+        gossip::last_round(&self.shared, &self.plan, &self.kit.ledger).await;
     }
 
     async fn note(&mut self, event: Event) {

@@ -16,6 +16,7 @@ pub(super) enum Command {
     Sync(Done),
     Finish { retiring: bool, done: Done },
     Resume,
+    Rescan,
 }
 
 pub(super) struct Swap {

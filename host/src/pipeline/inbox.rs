@@ -219,6 +219,14 @@ impl Inbox {
         self.filled.notify_all();
     }
 
+    /// Waits for a command or a nudge, but not past `until`, and leaves the items alone.
+    pub(super) fn doze(&self, until: Instant) {
+        let mut queue = self.queue.lock();
+        let idle = |queue: &mut Queue| queue.commands.is_empty() && !queue.closed && !queue.nudged;
+        self.filled.wait_while_until(&mut queue, idle, until);
+        queue.nudged = false;
+    }
+
     /// Moves all that is queued to `run`, which is empty. It waits for a first item, but not
     /// past `until`, and never to fill a run.
     pub fn take(&self, run: &mut VecDeque<Item>, until: Option<Instant>) -> Result<(), Closed> {

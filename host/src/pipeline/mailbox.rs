@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -24,6 +24,9 @@ pub(super) struct Mailbox {
     for_settler: Condvar,
     for_runner: Condvar,
     settled: AtomicU64,
+    parked: AtomicBool,
+    /// Rows have been put in the outbox from outside.
+    pub recount: AtomicBool,
 }
 
 #[derive(Default)]
@@ -88,6 +91,17 @@ impl Mailbox {
         let _state = self.state.lock();
         self.settled.store(tree, SeqCst);
         self.for_runner.notify_all();
+    }
+
+    /// Whether messages may be waiting in the outbox for a stage.
+    pub fn has_parked(&self) -> bool {
+        self.parked.load(SeqCst)
+    }
+
+    pub fn set_parked(&self, parked: bool) {
+        if self.parked.swap(parked, SeqCst) != parked {
+            self.wake();
+        }
     }
 
     /// Whether copies of an `outbox_first` destination are in the outbox.

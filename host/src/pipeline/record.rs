@@ -5,6 +5,7 @@ use std::sync::mpsc::SyncSender;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
+use super::parking::Parking;
 use super::{Failure, Keep, Outcome, Ticket, Write};
 use crate::message::{Id, Message};
 
@@ -38,6 +39,9 @@ pub(crate) struct Effects {
     pub writer: SmolStr,
     /// The stage and id of a dead letter that this message takes the place of.
     pub revives: Option<Box<(SmolStr, Id)>>,
+    pub parking: Parking,
+    /// As it was signed, if it is to be gossiped.
+    pub spreads: Option<Message>,
     pub sends: SmallVec<[Outgoing; 1]>,
     pub keeps: SmallVec<[Keep; 1]>,
 }
@@ -71,6 +75,11 @@ impl Record {
         }
     }
 
+    /// Whether it waits in the outbox for a stage.
+    pub fn is_parked(&self) -> bool {
+        self.effects.parking.failures.is_some()
+    }
+
     pub fn ends_tree(&self) -> bool {
         matches!(self.role, Role::Root(..) | Role::Tick(_))
     }
@@ -79,9 +88,12 @@ impl Record {
     pub fn weight(&self) -> usize {
         let writes: usize = self.writes().iter().map(Write::weight).sum();
         let last = &self.outcome.message;
-        let Effects { sends, keeps, .. } = &self.effects;
-        let copies =
-            sends.iter().map(|copy| &copy.message).chain(keeps.iter().map(|keep| &keep.message));
+        let Effects { sends, keeps, spreads, .. } = &self.effects;
+        let copies = sends
+            .iter()
+            .map(|copy| &copy.message)
+            .chain(keeps.iter().map(|keep| &keep.message))
+            .chain(spreads);
         let earlier: usize = copies.filter(|copy| !copy.is(last)).map(Message::weight).sum();
         size_of::<Self>() + last.weight() + earlier + writes
     }

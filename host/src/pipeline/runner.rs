@@ -1,15 +1,19 @@
 //! The thread that takes runs of messages from a pipeline's inbox through its stages.
 
+mod resume;
+
 use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use smol_str::SmolStr;
+
 use super::command::{Command, Done, Errand, Swap};
 use super::mailbox::Mailbox;
 use super::walk::Walk;
-use super::{Inbox, Intake, Item, Slot};
+use super::{Inbox, Intake, Item, Policy, Slot, Storage};
 
 /// How many messages read one snapshot of the ledger.
 const SNAPSHOT: usize = 256;
@@ -21,6 +25,9 @@ pub(crate) type Turn = Arc<Mutex<()>>;
 pub(crate) struct Course {
     pub intake: Intake,
     pub slots: Vec<Slot>,
+    /// Every stage's name, in order, with the first of `slots` that is not before it.
+    pub places: Vec<(SmolStr, usize)>,
+    pub policy: Policy,
     pub turn: Option<Turn>,
 }
 
@@ -34,10 +41,19 @@ pub(super) struct Runner {
     walk: Walk,
     inbox: Arc<Inbox>,
     mailbox: Arc<Mailbox>,
+    storage: Arc<dyn Storage>,
     course: Course,
     timers: Vec<Timer>,
     /// What is to be done once all that is now queued has been carried.
     when_through: Vec<Afterwards>,
+    ending: Option<Ending>,
+}
+
+/// Its inputs have ended, and this many of its stages have had their closing tick.
+struct Ending {
+    retiring: bool,
+    done: Done,
+    closed: usize,
 }
 
 enum Afterwards {
@@ -46,31 +62,53 @@ enum Afterwards {
 }
 
 impl Runner {
-    pub fn new(walk: Walk, inbox: Arc<Inbox>, mailbox: Arc<Mailbox>, course: Course) -> Self {
-        let mut runner =
-            Self { walk, inbox, mailbox, course, timers: Vec::new(), when_through: Vec::new() };
+    pub fn new(
+        mut walk: Walk,
+        inbox: Arc<Inbox>,
+        mailbox: Arc<Mailbox>,
+        storage: Arc<dyn Storage>,
+        course: Course,
+    ) -> Self {
+        walk.policy = course.policy;
+        let mut runner = Self {
+            walk,
+            inbox,
+            mailbox,
+            storage,
+            course,
+            timers: Vec::new(),
+            when_through: Vec::new(),
+            ending: None,
+        };
         runner.set_timers(&[]);
         runner
     }
 
     pub fn run(mut self) {
         let mut run = VecDeque::new();
+        self.find_parked();
         while !self.walk.env.control.is_halted() {
             let afterwards = std::mem::take(&mut self.when_through);
-            let next_tick = self.timers.iter().map(|timer| timer.due).min();
-            let until = if afterwards.is_empty() { next_tick } else { Some(Instant::now()) };
+            let next = self.timers.iter().map(|timer| timer.due).chain(self.next_resume()).min();
+            let until = if afterwards.is_empty() { next } else { Some(Instant::now()) };
             if self.inbox.take(&mut run, until).is_err() {
                 return;
             }
             loop {
                 // First, so that a swap is never overtaken by messages that were queued after it.
                 self.obey();
-                self.in_turn(|runner| runner.carry(&mut run));
+                self.resume_due();
+                // New messages would only join those that wait, and the ledger has no room.
+                match self.next_resume().filter(|_| self.inbox.is_paused()) {
+                    Some(until) => self.inbox.doze(until),
+                    None => self.in_turn(|runner| runner.carry(&mut run)),
+                }
                 if run.is_empty() || self.walk.env.control.is_halted() {
                     break;
                 }
             }
             afterwards.into_iter().for_each(|next| self.follow_up(next));
+            self.end_if_through();
         }
     }
 
@@ -121,8 +159,10 @@ impl Runner {
                 }
                 Command::Resume => {
                     self.when_through.retain(|next| matches!(next, Afterwards::Tell(_)));
+                    self.ending = None;
                     self.set_timers(&[]);
                 }
+                Command::Rescan => self.find_parked(),
             }
         }
     }
@@ -133,21 +173,39 @@ impl Runner {
                 self.walk.settle();
                 let _ = done.send(());
             }
-            // Nobody waits for it, if a reload has given the pipeline more to do.
-            Afterwards::Finish { done, .. } if done.is_closed() => {}
             Afterwards::Finish { retiring, done } => {
-                self.in_turn(|runner| runner.close(|_| true));
-                self.timers.clear();
-                self.walk.settle();
-                self.mailbox.send_errand(Errand::EmptyOutbox { retiring, done });
+                self.ending = Some(Ending { retiring, done, closed: 0 });
             }
         }
     }
 
+    /// Closes the stages in order, so that what one lets go reaches the next before that one
+    /// closes. Unless it is told to stop, it first sees each retry through.
+    fn end_if_through(&mut self) {
+        // Nobody waits for it, if a reload has given the pipeline more to do.
+        let Some(mut ending) = self.ending.take().filter(|it| !it.done.is_closed()) else { return };
+        while ending.retiring || self.next_resume().is_none() {
+            if ending.closed >= self.course.slots.len() {
+                self.timers.clear();
+                self.walk.settle();
+                let Ending { retiring, done, .. } = ending;
+                if !retiring {
+                    self.report_parked();
+                }
+                return self.mailbox.send_errand(Errand::EmptyOutbox { retiring, done });
+            }
+            self.in_turn(|runner| runner.close(ending.closed));
+            ending.closed += 1;
+        }
+        self.ending = Some(ending);
+    }
+
     fn swap(&mut self, Swap { env, course, exits, old }: Swap) {
         let leaves = |slot: &Slot| course.slots.iter().all(|new| new.seat.name != slot.seat.name);
-        if self.course.slots.iter().any(leaves) {
-            self.in_turn(|runner| runner.close(leaves));
+        let leaving = self.course.slots.iter().enumerate().filter(|(_, slot)| leaves(slot));
+        let leaving: Vec<_> = leaving.map(|(at, _)| at).collect();
+        if !leaving.is_empty() {
+            self.in_turn(|runner| leaving.into_iter().for_each(|slot| runner.close(slot)));
         }
         if let Some(exits) = exits {
             // Records name their destinations by number, so none may be left from before.
@@ -159,6 +217,8 @@ impl Runner {
         self.walk.env = env;
         let former = std::mem::replace(&mut self.course, course);
         self.set_timers(&former.slots);
+        self.walk.policy = self.course.policy;
+        self.forget_removed_stages();
         // Freeing its instances takes time that traffic need not wait for.
         let _ = old.send(former);
     }
@@ -210,13 +270,10 @@ impl Runner {
         }
     }
 
-    /// In order, so that what one stage lets go reaches the next before that one closes.
-    fn close(&mut self, closes: impl Fn(&Slot) -> bool) {
-        for slot in 0..self.course.slots.len() {
-            if closes(&self.course.slots[slot]) && !self.walk.env.control.is_halted() {
-                self.walk.tick(&mut self.course.slots[slot..], self.course.intake.blank(), true);
-                self.revive();
-            }
+    fn close(&mut self, slot: usize) {
+        if !self.walk.env.control.is_halted() {
+            self.walk.tick(&mut self.course.slots[slot..], self.course.intake.blank(), true);
+            self.revive();
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::{io, thread};
 
 use tokio::sync::{oneshot, watch};
@@ -39,7 +40,7 @@ impl Running {
     ) -> io::Result<Self> {
         let mailbox = Arc::<Mailbox>::default();
         let walk = Walk::new(env.clone(), storage.reader(), Box::new(Post(mailbox.clone())));
-        let runner = Runner::new(walk, inbox.clone(), mailbox.clone(), course);
+        let runner = Runner::new(walk, inbox.clone(), mailbox.clone(), storage.clone(), course);
         let settler =
             Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, inbox.clone());
         let gauges = settler.gauges.clone();
@@ -90,6 +91,15 @@ impl Running {
     /// After `finish`, it has inputs again.
     pub fn resume(&self) {
         self.inbox.command(Command::Resume);
+    }
+
+    /// Rows have been put in its outbox from outside, for destinations or for stages.
+    pub fn rescan(&self) {
+        self.mailbox.recount.store(true, SeqCst);
+        self.mailbox.wake();
+        // A settler that is paused for room would keep the runner from hearing of it.
+        self.mailbox.set_parked(true);
+        self.inbox.command(Command::Rescan);
     }
 
     fn ask<C: FnOnce(Done) -> Command>(&self, command: C) -> impl Future<Output = ()> + use<C> {

@@ -74,6 +74,8 @@ pub(crate) struct Changes {
     /// In order: a later write to a key wins.
     pub writes: Vec<Write>,
     pub keeps: Vec<Keep>,
+    /// Signed messages for the node's peers.
+    pub gossip: Vec<Message>,
     /// Dead letters to remove, by stage and id, before new ones are written.
     pub revived: Vec<(SmolStr, Id)>,
     pub dead_letters: Vec<DeadLetter>,
@@ -87,6 +89,7 @@ impl Changes {
     pub fn is_empty(&self) -> bool {
         self.writes.is_empty()
             && self.keeps.is_empty()
+            && self.gossip.is_empty()
             && self.revived.is_empty()
             && self.dead_letters.is_empty()
             && self.waiting.is_empty()

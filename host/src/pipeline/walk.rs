@@ -11,9 +11,10 @@ use std::sync::{Arc, mpsc};
 use smol_str::SmolStr;
 
 use super::journal::Journal;
+use super::parking::Hold;
 use super::record::{Effects, Outlet, Record, Role};
 use super::{
-    Context, Control, Failure, Keep, Outcome, Reader, Reason, Slot, Ticket, Verdict, clip,
+    Context, Control, Failure, Keep, Outcome, Policy, Reader, Reason, Slot, Ticket, Verdict, clip,
 };
 use crate::message::{Clock, Message};
 
@@ -41,6 +42,8 @@ pub(super) struct Walk {
     prepaid: bool,
     /// Messages to take again, each from the stage of this name.
     pub revived: VecDeque<(SmolStr, Message)>,
+    pub policy: Policy,
+    pub holds: Vec<Hold>,
 }
 
 /// A message on its way.
@@ -50,6 +53,8 @@ pub(super) struct Trip {
     pub warnings: Vec<String>,
     /// It is to leave no marks, state or stored rows.
     pub traceless: bool,
+    /// How often it has failed at the stage in hand.
+    pub failures: u32,
 }
 
 /// Where and how a trip ended.
@@ -61,7 +66,13 @@ pub(super) struct Stop {
 
 impl Trip {
     pub fn new(message: Message) -> Self {
-        Self { message, effects: Effects::default(), warnings: Vec::new(), traceless: false }
+        Self {
+            message,
+            effects: Effects::default(),
+            warnings: Vec::new(),
+            traceless: false,
+            failures: 0,
+        }
     }
 }
 
@@ -80,7 +91,15 @@ impl Walk {
             withheld: Default::default(),
             prepaid: false,
             revived: VecDeque::new(),
+            policy: Policy::default(),
+            holds: Vec::new(),
         }
+    }
+
+    /// Starts the next tree.
+    pub fn begin(&mut self, refusable: bool, prepaid: bool) {
+        self.journal.begin(refusable);
+        self.prepaid = prepaid;
     }
 
     /// Carries an input through `slots`, unless it has `stopped` before them.
@@ -91,8 +110,7 @@ impl Walk {
         ticket: Ticket,
         stopped: Option<Stop>,
     ) {
-        self.journal.begin(ticket.refusable);
-        self.prepaid = ticket.prepaid;
+        self.begin(ticket.refusable, ticket.prepaid);
         let mut trip = Trip::new(message);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
@@ -106,8 +124,7 @@ impl Walk {
     pub fn revive(&mut self, slots: &mut [Slot], stage: SmolStr, message: Message) {
         // Its dead letter must be written before it can be removed.
         self.settle();
-        self.journal.begin(false);
-        self.prepaid = true;
+        self.begin(false, true);
         let mut trip = Trip::new(message);
         trip.effects.revives = Some(Box::new((stage, trip.message.id())));
         let stop = self.carry(slots, &mut trip);
@@ -130,8 +147,7 @@ impl Walk {
     pub fn tick(&mut self, slots: &mut [Slot], mut blank: Message, closing: bool) {
         let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else { return };
         blank.arrive(&self.env.node, self.env.clock.stamp());
-        self.journal.begin(false);
-        self.prepaid = false;
+        self.begin(false, false);
         let mark = self.journal.mark();
         let mut trip = Trip::new(blank);
         let cx = Context::new(self, seat, rest, &mut trip);
@@ -142,29 +158,41 @@ impl Walk {
         self.file(trip, stop, Role::Tick(writes));
     }
 
-    fn carry(&mut self, mut slots: &mut [Slot], trip: &mut Trip) -> Stop {
+    pub fn carry(&mut self, mut slots: &mut [Slot], trip: &mut Trip) -> Stop {
         let mark = self.journal.mark();
         let stop = loop {
             let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else {
                 break Stop::at_end();
             };
-            if seat.kinds.as_ref().is_none_or(|kinds| kinds.matches(trip.message.kind())) {
-                if !seat.sends
+            // Whatever its kind, or it would overtake those that wait.
+            let hold = self.hold_on(&seat.name);
+            if hold.is_some()
+                || seat.kinds.as_ref().is_none_or(|kinds| kinds.matches(trip.message.kind()))
+            {
+                if (!seat.sends || hold.is_some())
                     && !trip.effects.sends.is_empty()
                     && let Err((stage, failure)) = self.confirm(trip)
                 {
                     break Stop { stage, verdict: failure.into(), exposed: false };
                 }
+                if let Some(reason) = hold {
+                    break self.park_behind(&seat.name, reason, trip);
+                }
                 let verdict = call(Context::new(self, seat, rest, trip), |cx| stage.process(cx));
                 if !matches!(verdict, Verdict::Continue) {
-                    break Stop { stage: seat.name.clone(), verdict, exposed: seat.exposed };
+                    let stop = Stop { stage: seat.name.clone(), verdict, exposed: seat.exposed };
+                    if let Verdict::Fail(failure) = &stop.verdict {
+                        self.park_failed(&stop, failure, trip);
+                    }
+                    break stop;
                 }
             }
-            slots = rest;
+            (slots, trip.failures) = (rest, 0);
         };
         if trip.traceless {
             self.journal.discard(mark);
             trip.effects.keeps.clear();
+            trip.effects.spreads = None;
         }
         self.journal.keep(mark);
         stop
@@ -180,7 +208,7 @@ impl Walk {
         answer.recv().unwrap_or_else(|_| Err((SmolStr::default(), Failure::halted())))
     }
 
-    fn file(&mut self, trip: Trip, mut stop: Stop, role: Role) {
+    pub fn file(&mut self, trip: Trip, mut stop: Stop, role: Role) {
         if let Verdict::Drop(reason) = &stop.verdict
             && reason.len() > MAX_DROP_REASON
         {

@@ -89,11 +89,12 @@ impl Marks {
             Failure::new(reason, format_args!("it is dated {}, {why}", format_timestamp(time)))
                 .into()
         };
-        if time < horizon {
+        let replayed = || cx.meta("host.replayed").is_some();
+        if time < horizon && !replayed() {
             let horizon = format_timestamp(horizon);
             return untimely(Reason::TooOld, format!("and ids are remembered only from {horizon}"));
         }
-        if time >= now.saturating_add(self.id_window.nanos()) {
+        if time >= now.saturating_add(self.id_window.nanos()) && !replayed() {
             let ahead = Period(Duration::from_secs((time - now) / 1_000_000_000));
             return untimely(
                 Reason::TooNew,

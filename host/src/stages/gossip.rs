@@ -1,9 +1,10 @@
-//! `gossip`: a named place, for stages to be placed by.
+//! `gossip`: queues the envelope for the node's peers.
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Build, Built, Site};
+use super::{Build, Built, Site, built};
+use crate::pipeline::{Context, Verdict};
 use crate::settings::{Period, Size, Within};
 
 /// How this node gossips.
@@ -32,7 +33,7 @@ impl Default for Rounds {
     }
 }
 
-/// Whether the pipeline's messages spread to peers. This version spreads none.
+/// Whether the pipeline's messages spread to peers.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(transparent)]
 #[schemars(rename = "Gossip")]
@@ -40,6 +41,25 @@ pub(crate) struct Settings(pub bool);
 
 impl Build for Settings {
     fn build(&self, _: &mut dyn Site) -> Built {
-        Ok(None)
+        if self.0 { built(spread) } else { Ok(None) }
     }
+}
+
+fn spread(cx: &mut Context<'_>) -> Verdict {
+    let (message, env) = cx.trusted();
+    let own = message.is_signed() && message.from_id() == env.node && !message.was_received();
+    let signed =
+        message.take_original().or_else(|| (own || message.verified()).then(|| message.clone()));
+    if let Some(signed) = signed.filter(|signed| signed.to_id().is_none()) {
+        cx.spread(signed);
+    }
+    Verdict::Continue
+}
+
+/// Follows `verify` in a pipeline that gossips, so that the stages between may edit their copy.
+pub(crate) fn keep_original(cx: &mut Context<'_>) -> Verdict {
+    if cx.verified() {
+        cx.trusted().0.keep_original();
+    }
+    Verdict::Continue
 }

@@ -8,7 +8,9 @@ CREATE TABLE node (
     -- The pages that `messages` takes, and the bytes of its rows at priority 0.
     -- The difference is the most that pruning could free.
     stored_bytes INTEGER NOT NULL DEFAULT 0,
-    permanent_bytes INTEGER NOT NULL DEFAULT 0
+    permanent_bytes INTEGER NOT NULL DEFAULT 0,
+    -- The bytes of all envelopes that were ever queued for gossip.
+    gossip_end INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 INSERT INTO node (id) VALUES (lower(hex(randomblob(8))));
 
@@ -63,6 +65,7 @@ CREATE UNIQUE INDEX messages_once ON messages (once, content_key) WHERE once IS 
 CREATE TABLE outbox (
     number INTEGER PRIMARY KEY,
     pipeline TEXT NOT NULL,
+    -- `@STAGE` for a message that waits to go through that stage.
     destination TEXT NOT NULL,
     stage TEXT NOT NULL,
     -- Shared by the copies of one message.
@@ -78,6 +81,14 @@ CREATE TABLE outbox (
 ) STRICT;
 CREATE INDEX outbox_by_destination ON outbox (pipeline, destination);
 CREATE INDEX outbox_by_family ON outbox (family) WHERE family IS NOT NULL;
+
+CREATE TABLE gossip (
+    -- `gossip_end` as it stood after this envelope. A peer's progress is one of these.
+    position INTEGER PRIMARY KEY,
+    time INTEGER NOT NULL,
+    sender TEXT NOT NULL,
+    envelope BLOB NOT NULL
+) STRICT;
 
 CREATE TABLE dead_letters (
     -- People refer to a dead letter by this, so it is never given out twice.

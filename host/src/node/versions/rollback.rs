@@ -64,7 +64,7 @@ pub(super) struct Suspect {
     message: Option<Message>,
     /// The previous version has passed it.
     proven: bool,
-    /// It went back to its caller, who may send it again.
+    /// It is to be retried, or it went back to its caller, who may send it again.
     refused: bool,
 }
 
@@ -188,7 +188,7 @@ impl Guarded {
             at: Instant::now(),
             message: Some(Message::clone(cx)),
             proven: false,
-            refused: cx.is_refusable() && !self.keeps_failures,
+            refused: (cx.is_refusable() && !self.keeps_failures) || cx.would_be_retried(failure),
         };
         let has_room = held(&suspects) + cx.weight() <= MAX_HELD;
         if suspects.len() + 1 >= enough || !has_room {

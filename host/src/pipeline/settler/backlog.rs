@@ -1,5 +1,6 @@
 //! Sends what waits in the outbox.
 
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Settler;
@@ -17,6 +18,16 @@ impl Settler {
     /// mailbox is woken before.
     pub(super) fn pump(&mut self) -> Option<Instant> {
         (0..self.lanes.len()).filter_map(|lane| self.pump_lane(lane)).min()
+    }
+
+    /// Not while a batch is being sent: its flights are not yet counted in their lanes.
+    pub(super) fn recount(&mut self) {
+        if self.mailbox.recount.swap(false, SeqCst) {
+            for lane in &mut self.lanes {
+                let rows = self.storage.backlog(&self.env.pipeline, &lane.name);
+                lane.backlog = lane.backlog.max(rows.unwrap_or(1));
+            }
+        }
     }
 
     fn pump_lane(&mut self, at: usize) -> Option<Instant> {

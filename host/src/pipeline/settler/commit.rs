@@ -1,9 +1,11 @@
 //! Decides what each failure comes to, and makes a batch durable in one transaction.
 
 use super::{Settler, Trouble};
+use crate::pipeline::parking::Parking;
 use crate::pipeline::record::{Fate, Record, Role};
 use crate::pipeline::{
-    Changes, DeadLetter, Failure, Halt, INPUT, OnError, Outcome, Reason, Verdict, Waiting,
+    Changes, DeadLetter, Failure, Finished, Halt, INPUT, OnError, Outcome, Reason, Verdict,
+    Waiting, parked_at,
 };
 
 /// A pipeline's quota of dead letters that a stranger can cause.
@@ -62,6 +64,10 @@ impl Settler {
                 self.refusing = Some(Failure::halted());
                 continue;
             }
+            if record.is_parked() {
+                self.note_parked(record);
+                continue;
+            }
             match record.role {
                 // The walk makes it the message's own failure, which comes back as such.
                 Role::Midway(_) => continue,
@@ -97,6 +103,18 @@ impl Settler {
         fatal
     }
 
+    fn note_parked(&mut self, record: &mut Record) {
+        record.outcome.kept = true;
+        self.mailbox.set_parked(true);
+        if record.effects.parking.failures > Some(0) {
+            self.report(&record.outcome, "it will be tried again", false);
+        }
+        if record.refusable {
+            let trouble = || Trouble { outcome: record.outcome.clone(), refused: false };
+            self.trouble.entry(record.tree).or_insert_with(trouble);
+        }
+    }
+
     /// A waiting caller is told why a copy went to the outbox.
     fn note_waiting(&mut self, record: &Record) {
         for copy in record.effects.sends.iter().filter(|_| record.refusable) {
@@ -119,7 +137,9 @@ impl Settler {
             changes.writes.extend_from_slice(record.writes());
             changes.keeps.extend_from_slice(&record.effects.keeps);
             changes.revived.extend(record.effects.revives.as_deref().cloned());
-            if record.outcome.kept {
+            changes.gossip.extend(record.effects.spreads.clone());
+            self.parked_rows(record, &mut changes);
+            if record.outcome.kept && !record.is_parked() {
                 self.dead_letters(record, &mut changes.dead_letters);
             }
             let first = changes.waiting.len();
@@ -141,10 +161,28 @@ impl Settler {
         changes
     }
 
+    fn parked_rows(&self, record: &Record, changes: &mut Changes) {
+        let Parking { from, failures, stays } = record.effects.parking;
+        if stays {
+            return changes.attempted.extend(from.zip(failures));
+        }
+        changes.finished.extend(from.map(|row| Finished { row, failed: false }));
+        changes.waiting.extend(failures.map(|attempts| Waiting {
+            row: self.storage.next_row(),
+            stage: record.outcome.stage.clone(),
+            destination: parked_at(&record.outcome.stage),
+            message: record.outcome.message.clone(),
+            family: None,
+            counted: false,
+            attempts,
+        }));
+    }
+
     /// A record of a refused tree keeps nothing. If that loses it a copy, it has failed too.
     fn take_back(&mut self, record: &mut Record) {
         let loses = record.effects.sends.iter().any(|copy| copy.fate.needs_a_row());
         record.effects.sends.clear();
+        record.effects.parking = Parking::default();
         record.outcome.kept = false;
         if loses && record.outcome.verdict.failure().is_none() {
             record.outcome.verdict = self.trouble[&record.tree].outcome.verdict.clone();

@@ -50,6 +50,8 @@ pub(super) struct Settler {
     /// read its writes, so none of that is taken either.
     refusing: Option<Failure>,
     inbox: Arc<Inbox>,
+    /// It has gone past the ledger's limit, to keep the way open for messages that wait for a stage.
+    crammed: bool,
     log: Throttle,
 }
 
@@ -75,6 +77,7 @@ impl Settler {
             trouble: HashMap::default(),
             refusing: None,
             ending: None,
+            crammed: false,
             log: Throttle::default(),
             env,
             mailbox,
@@ -90,6 +93,8 @@ impl Settler {
         let mut batch = Vec::new();
         while !self.mailbox.has_ended() && !self.env.control.is_halted() {
             self.run_errands();
+            self.ease();
+            self.recount();
             let next = self.pump().into_iter().chain(self.end_if_empty()).min();
             self.mailbox.take(&mut batch, next);
             let mut rest = batch.as_mut_slice();
@@ -161,6 +166,7 @@ impl Settler {
             let writer = Some(&record.effects.writer).filter(|name| !name.is_empty());
             record.outcome.stage = writer.or(sender).cloned().unwrap_or(INPUT.into());
         }
+        record.effects.parking = Default::default();
         record.outcome.verdict = Verdict::Fail(failure);
         record.outcome.kept = false;
         if !self.is_refused(record.tree) {
@@ -186,11 +192,12 @@ impl Drop for Settler {
 
 impl Record {
     /// Whether its outcome is counted now. If copies of a message wait in the outbox,
-    /// the last of them decides. One that a halt has cut off will come again.
+    /// the last of them decides. One that is parked, or that a halt has cut off, will come again.
     fn is_final(&self) -> bool {
         let waits =
             || self.effects.sends.iter().any(|copy| matches!(copy.fate, Fate::Waits { .. }));
         matches!(self.role, Role::Root(..) | Role::Child)
+            && !self.is_parked()
             && self.outcome.verdict.failure().map_or_else(|| !waits(), |f| *f != Failure::halted())
     }
 }

@@ -22,10 +22,11 @@ impl Settler {
         let records = &mut records[..end];
         loop {
             self.refuse_the_withdrawn(records);
+            self.recount();
             let wanted: u64 = records.iter().map(|record| self.cost(record)).sum();
             // A pipeline that owes copies to the one that it feeds is holding the turn that
             // that one needs. It found room when its turn began, so it may finish.
-            if wanted == 0 || self.is_owing() {
+            if (wanted == 0 && !self.crammed) || self.is_owing() {
                 self.resume();
                 return records.len();
             }
@@ -36,6 +37,7 @@ impl Settler {
                 Err(error) => (0, format!("cannot write the ledger: {error}")),
             };
             if room > 0 {
+                self.crammed = false;
                 self.resume();
             }
             // The limit is soft by one record, or one larger than the ledger would wait for ever.
@@ -46,8 +48,19 @@ impl Settler {
                 fits
             });
             let count = fitting.count();
-            if count > 0 || !self.pause(records, &why) {
+            if count > 0 {
                 return count;
+            }
+            // Messages that wait for a stage take room, and must pass here to free it. So what
+            // is in hand lands, and the runner takes no more.
+            if self.mailbox.has_parked() {
+                self.turn_away(records, &why);
+                self.crammed = true;
+                self.say_paused(&why);
+                return records.len();
+            }
+            if !self.pause(records, &why) {
+                return 0;
             }
         }
     }
@@ -63,6 +76,17 @@ impl Settler {
 
     /// Refuses what can be refused of `records`, or else waits a while. False if the node halts.
     pub(super) fn pause(&mut self, records: &mut [Record], why: &str) -> bool {
+        if self.turn_away(records, why) {
+            return true;
+        }
+        self.say_paused(why);
+        let next = self.pump().into_iter().chain([Instant::now() + LOOK_AGAIN]).min();
+        self.mailbox.doze(next);
+        !self.env.control.is_halted()
+    }
+
+    /// Answers whether it has refused any.
+    fn turn_away(&mut self, records: &mut [Record], why: &str) -> bool {
         let draining = self.env.control.is_draining();
         let mut refused = false;
         for record in records {
@@ -71,23 +95,29 @@ impl Settler {
                 refused = true;
             }
         }
-        let pipeline = &self.env.pipeline;
-        if refused {
-            if self.log.allows() {
-                tracing::warn!(%pipeline, "ledger_full: {why}; messages are refused");
-            }
-            return true;
+        if refused && self.log.allows() {
+            tracing::warn!(pipeline = %self.env.pipeline, "ledger_full: {why}; messages are refused");
         }
+        refused
+    }
+
+    fn say_paused(&self, why: &str) {
         if self.inbox.set_paused(true) {
+            let pipeline = &self.env.pipeline;
             tracing::warn!(%pipeline, "ledger_full: {why}; inputs are paused until there is room");
         }
-        let next = self.pump().into_iter().chain([Instant::now() + LOOK_AGAIN]).min();
-        self.mailbox.doze(next);
-        !self.env.control.is_halted()
+    }
+
+    /// With nothing parked, the next record finds out for itself whether there is room.
+    pub(super) fn ease(&mut self) {
+        if self.crammed && !self.mailbox.has_parked() {
+            self.crammed = false;
+            self.inbox.set_paused(false);
+        }
     }
 
     pub(super) fn resume(&self) {
-        if self.inbox.set_paused(false) {
+        if !self.crammed && self.inbox.set_paused(false) {
             tracing::info!(pipeline = %self.env.pipeline, "the ledger has room again");
         }
     }
@@ -96,6 +126,7 @@ impl Settler {
         self.policy.last_resort() == OnError::Panic
             && matches!(record.outcome.verdict, Verdict::Fail(_))
             && !record.is_strangers_doing()
+            && !record.is_parked()
     }
 
     /// The bytes that a record is known to need. A destination that fails now may add to
@@ -109,15 +140,21 @@ impl Settler {
             .writes()
             .iter()
             .filter_map(|write| Some(ROW + (write.key.len() + write.value.as_ref()?.len()) as u64));
-        let keeps = record.effects.keeps.iter().map(|keep| row(&keep.message));
+        let keeps = record
+            .effects
+            .keeps
+            .iter()
+            .map(|keep| row(&keep.message))
+            .chain(record.effects.spreads.iter().map(row));
         let waiting = record.effects.sends.iter().filter(|copy| {
             copy.fate.needs_a_row()
                 || !self.lanes[copy.lane].is_clear()
                 || self.lanes[copy.lane].outbox_first
         });
-        let dead = matches!(record.outcome.verdict, Verdict::Fail(_))
-            && self.policy.last_resort() == OnError::DeadLetter;
+        let kept = record.is_parked()
+            || (matches!(record.outcome.verdict, Verdict::Fail(_))
+                && self.policy.last_resort() == OnError::DeadLetter);
         writes.chain(keeps).chain(waiting.map(|copy| row(&copy.message))).sum::<u64>()
-            + if dead { row(&record.outcome.message) } else { 0 }
+            + if kept { row(&record.outcome.message) } else { 0 }
     }
 }

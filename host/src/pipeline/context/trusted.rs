@@ -1,0 +1,89 @@
+//! What built-ins and the Wasm host may do with the message in hand, and other stages may not.
+
+use bytes::Bytes;
+
+use super::Context;
+use crate::message::Message;
+use crate::pipeline::record::{Fate, Outgoing};
+use crate::pipeline::{Env, Failure, Keep, Space, Write};
+
+impl Context<'_> {
+    pub(crate) fn env(&self) -> &Env {
+        &self.walk.env
+    }
+
+    pub(crate) fn stage_name(&self) -> &str {
+        &self.seat.name
+    }
+
+    /// An error once the call has broken a rule, and so cannot succeed.
+    pub(crate) fn check(&self) -> Result<(), Failure> {
+        self.violation.clone().map_or(Ok(()), Err)
+    }
+
+    /// The message with no rules on it. What is done through this is not undone on failure.
+    pub(crate) fn trusted(&mut self) -> (&mut Message, &Env) {
+        (&mut self.trip.message, &self.walk.env)
+    }
+
+    pub(crate) fn read(&mut self, space: Space, key: &[u8]) -> Option<Bytes> {
+        if let Some(tree) = self.walk.journal.in_doubt(space, key) {
+            self.walk.wait_for(tree);
+        }
+        let value = self.walk.journal.get(space, key, self.walk.env.clock.now());
+        self.or_violate(value)
+    }
+
+    pub(crate) fn write(&mut self, write: Write) {
+        if self.trip.effects.writer.is_empty() {
+            self.trip.effects.writer = self.seat.name.clone();
+        }
+        self.walk.journal.write(write);
+    }
+
+    pub(crate) fn keep(&mut self, priority: u8, once: Option<Space>) {
+        self.trip.effects.writer = self.seat.name.clone();
+        // What a stage has redacted must not be stored beside it.
+        let mut message = self.trip.message.clone();
+        message.take_original();
+        self.trip.effects.keeps.push(Keep { message, priority, once });
+    }
+
+    /// Notes a copy for one of the pipeline's destinations.
+    pub(crate) fn send(&mut self, lane: usize) {
+        let message = self.trip.message.clone();
+        self.trip.effects.sends.push(Outgoing { lane, message, fate: Fate::Due });
+    }
+
+    /// Queues an envelope for the node's peers.
+    pub(crate) fn spread(&mut self, signed: Message) {
+        self.trip.effects.writer = self.seat.name.clone();
+        self.trip.effects.spreads = Some(signed);
+    }
+
+    /// Takes back the marks, state and stored rows of this message, so that it can come again.
+    pub(crate) fn leave_no_trace(&mut self) {
+        self.trip.traceless = true;
+    }
+
+    /// Whether a caller waits on this message, and is refused if its failure is not kept.
+    pub(crate) fn is_refusable(&self) -> bool {
+        self.walk.journal.refusable()
+    }
+
+    /// Whether the message comes to this stage again, if it now fails so.
+    pub(crate) fn would_be_retried(&self, failure: &Failure) -> bool {
+        self.walk.tries_again(failure, self.seat.exposed, self.trip)
+    }
+
+    /// Sends a message that this stage has failed through it again, once the input in hand
+    /// is done. Its dead letter, if it has one, is removed.
+    pub(crate) fn revive(&mut self, message: Message) {
+        self.walk.revived.push_back((self.seat.name.clone(), message));
+    }
+
+    /// Call before a long wait, so that neither earlier messages nor the ledger wait too.
+    pub(crate) fn before_waiting(&mut self) {
+        self.walk.hand_over();
+    }
+}

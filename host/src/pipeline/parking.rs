@@ -1,0 +1,87 @@
+//! Messages that wait in the outbox for a stage: to be tried again, behind one that is, or
+//! because an operator has replayed them. While a stage has any, all that reach it join them.
+
+use std::time::{Duration, Instant};
+
+use smol_str::{SmolStr, format_smolstr};
+
+use super::record::Role;
+use super::walk::{Stop, Trip, Walk};
+use super::{Failure, Reason, Slot, Ticket, Waiting};
+
+/// The destination of the rows that wait for `stage`.
+pub(crate) fn parked_at(stage: &str) -> SmolStr {
+    format_smolstr!("@{stage}")
+}
+
+/// A stage that has rows in the outbox.
+pub(super) struct Hold {
+    pub stage: SmolStr,
+    /// When its oldest goes through it.
+    pub due: Instant,
+    /// What its oldest failed with.
+    reason: Reason,
+}
+
+/// What a record does to the rows that wait for stages.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Parking {
+    /// The row that it came from.
+    pub from: Option<i64>,
+    /// It waits for the stage that it stopped at, having failed there this often.
+    pub failures: Option<u32>,
+    /// That is the stage that it came from, so it keeps its row and its place in the order.
+    pub stays: bool,
+}
+
+impl Walk {
+    pub fn hold(&mut self, stage: &SmolStr, wait: Duration, reason: Reason) {
+        self.holds.retain(|hold| hold.stage != *stage);
+        self.holds.push(Hold { stage: stage.clone(), due: Instant::now() + wait, reason });
+    }
+
+    #[inline]
+    pub fn hold_on(&self, stage: &str) -> Option<Reason> {
+        self.holds.iter().find(|hold| hold.stage == stage).map(|hold| hold.reason)
+    }
+
+    /// Stops a message behind those that wait for `stage`.
+    #[cold]
+    pub fn park_behind(&self, stage: &SmolStr, reason: Reason, trip: &mut Trip) -> Stop {
+        trip.effects.parking.failures = Some(0);
+        let why = Failure::new(reason, "it waits behind a message that is being tried again");
+        Stop { stage: stage.clone(), verdict: why.into(), exposed: false }
+    }
+
+    /// A stranger could hold up the pipeline with retries, so none come before `verify`.
+    pub fn tries_again(&self, failure: &Failure, exposed: bool, trip: &Trip) -> bool {
+        !exposed && self.policy.calls_again(failure, trip.failures.saturating_add(1))
+    }
+
+    /// Has a message that has failed wait for another try, if it is to have one.
+    #[cold]
+    pub fn park_failed(&mut self, stop: &Stop, failure: &Failure, trip: &mut Trip) {
+        if self.tries_again(failure, stop.exposed, trip) {
+            let failures = trip.failures + 1;
+            trip.effects.parking.failures = Some(failures);
+            self.hold(&stop.stage, self.policy.backoff(failures), failure.reason());
+        }
+    }
+
+    /// Carries on the oldest message that waits for `stage`, from the first of `slots`.
+    /// False if it has failed there, and waits again.
+    pub fn resume(&mut self, slots: &mut [Slot], stage: &SmolStr, row: Waiting) -> bool {
+        let hold = self.holds.extract_if(.., |hold| hold.stage == *stage).next();
+        self.begin(false, true);
+        let mut trip = Trip::new(row.message);
+        let stands = slots.first().is_some_and(|slot| slot.seat.name == *stage);
+        trip.failures = if stands { row.attempts } else { 0 };
+        let stop = self.carry(slots, &mut trip);
+        let stays = trip.effects.parking.failures.is_some() && stop.stage == *stage;
+        trip.effects.parking = Parking { from: Some(row.row), stays, ..trip.effects.parking };
+        self.holds.extend(hold.filter(|_| !stays));
+        let writes = self.journal.end();
+        self.file(trip, stop, Role::Root(Ticket::default(), writes));
+        !stays
+    }
+}
