@@ -2,12 +2,16 @@
 
 mod build;
 mod check;
+mod dlq;
 mod init;
 mod key;
+mod ledger;
+mod listing;
 mod new;
 mod reload;
 mod run;
 mod running;
+mod selection;
 mod sign;
 mod status;
 mod test;
@@ -52,6 +56,8 @@ enum Command {
     Check(check::Check),
     Status(status::Status),
     Reload(reload::Reload),
+    Dlq(dlq::Dlq),
+    Ledger(ledger::Ledger),
     Key(key::Key),
     Init(init::Init),
     New(new::New),
@@ -69,6 +75,8 @@ pub fn main() -> ExitCode {
         Command::Check(check) => check.run(&common),
         Command::Status(status) => status.run(&common),
         Command::Reload(reload) => reload.run(&common),
+        Command::Dlq(dlq) => dlq.run(&common),
+        Command::Ledger(ledger) => ledger.run(&common),
         Command::Key(key) => key.run(&common),
         Command::Init(init) => init.run(&common),
         Command::New(new) => new.run(&common),
@@ -89,6 +97,9 @@ fn start_logging() {
 }
 
 fn report(error: &anyhow::Error, json: bool) -> ExitCode {
+    if error.is::<listing::Closed>() {
+        return ExitCode::SUCCESS;
+    }
     let (texts, errors, status) = match (error.downcast_ref(), error.downcast_ref()) {
         (Some(Error::Config(error)), _) => {
             let Refusal { texts, problems } = error.into();

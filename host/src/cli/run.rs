@@ -117,6 +117,7 @@ fn show_counts(node: &Node, json: bool) {
     }
     sheets.iter().for_each(|(name, sheet)| tell(format_args!("{name}: {sheet}")));
     if total.dead_letters > 0 {
-        tell(format_args!("dead letters kept in the ledger: {}", total.dead_letters));
+        let kept = total.dead_letters;
+        tell(format_args!("dead letters kept in the ledger: {kept}; see `stagehost dlq list`"));
     }
 }

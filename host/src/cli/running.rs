@@ -19,13 +19,17 @@ pub(super) struct Running {
 }
 
 impl Running {
+    pub fn data(&self, common: &Common) -> Result<PathBuf, Error> {
+        self.data.clone().map_or_else(|| locate(common), Ok)
+    }
+
     pub fn ask(
         &self,
         common: &Common,
         request: &Request,
         patience: Duration,
     ) -> anyhow::Result<Value> {
-        let data = self.data.clone().map_or_else(|| locate(common), Ok)?;
+        let data = self.data(common)?;
         socket::ask(&data, request, patience).map_err(|error| match error {
             AskError::Refused(refusal) => refusal.into(),
             AskError::NoNode => anyhow!(

@@ -24,6 +24,11 @@ pub(crate) enum LedgerError {
          this node a new key, which its peers must then be told"
     )]
     DamagedKey { path: PathBuf, cause: KeyError },
+    #[error(
+        "there is no {what} {path}, so no node has run there; name another config with \
+         `-c FILE`, or another folder with `--data DIR`"
+    )]
+    Absent { what: &'static str, path: PathBuf },
     #[error("{path} is not a stagehost ledger; move it away, or choose another `data` folder")]
     Foreign { path: PathBuf },
     #[error(

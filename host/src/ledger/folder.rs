@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use super::LedgerError;
 use crate::message::SecretKey;
 
+const KEY: &str = "key";
+
 const PRIVATE_FOLDER: u32 = 0o700;
 pub(super) const PRIVATE_FILE: u32 = 0o600;
 const OTHERS: u32 = 0o077;
@@ -35,19 +37,38 @@ impl DataFolder {
         Ok(folder)
     }
 
+    /// The folder as it is, for commands that must create nothing.
+    pub(super) fn existing(path: &Path) -> Result<Self, LedgerError> {
+        match path.try_exists().map_err(LedgerError::io("read the data folder", path))? {
+            true => Ok(Self { path: path.to_owned() }),
+            false => Err(LedgerError::Absent { what: "data folder", path: path.to_owned() }),
+        }
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }
 
     /// The node's key, made on first use.
     pub fn key(&self) -> Result<SecretKey, LedgerError> {
-        let path = self.path.join("key");
-        let mut text = read_small(&path);
-        if text.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-            create_key(&path).map_err(LedgerError::io("create the key", &path))?;
-            text = read_small(&path);
+        if let Some(key) = self.existing_key()? {
+            return Ok(key);
         }
-        let text = text.map_err(LedgerError::io("read the key", &path))?;
+        let path = self.path.join(KEY);
+        create_key(&path).map_err(LedgerError::io("create the key", &path))?;
+        self.read_key()
+    }
+
+    pub fn existing_key(&self) -> Result<Option<SecretKey>, LedgerError> {
+        match self.read_key() {
+            Err(LedgerError::Io { cause, .. }) if cause.kind() == ErrorKind::NotFound => Ok(None),
+            key => key.map(Some),
+        }
+    }
+
+    fn read_key(&self) -> Result<SecretKey, LedgerError> {
+        let path = self.path.join(KEY);
+        let text = read_small(&path).map_err(LedgerError::io("read the key", &path))?;
         SecretKey::from_base64(&text).map_err(|cause| LedgerError::DamagedKey { path, cause })
     }
 

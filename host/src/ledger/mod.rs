@@ -1,5 +1,6 @@
 //! The data folder and its ledger. The only place with SQL.
 
+mod browser;
 mod dead_letters;
 mod error;
 mod folder;
@@ -10,7 +11,9 @@ mod messages;
 mod notes;
 mod outbox;
 mod reader;
+mod replay;
 mod room;
+mod rows;
 mod schema;
 mod spaces;
 mod storage;
@@ -26,9 +29,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
+pub(crate) use browser::Browser;
 pub(crate) use error::LedgerError;
 pub(crate) use folder::{DataFolder, create_key};
 pub(crate) use ids::IdMarks;
+pub(crate) use replay::Requeued;
+pub(crate) use rows::{Entry, Head, Shelf};
 
 use crate::message::{Clock, format_timestamp};
 use crate::pipeline::StorageResult;

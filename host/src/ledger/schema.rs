@@ -43,11 +43,7 @@ pub(super) fn open_with(
 
     // Until the file is accepted, not even closing it may write to it.
     db.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).map_err(failed)?;
-    let found = version(&db).map_err(failed)?;
-    let found = found.ok_or_else(|| LedgerError::Foreign { path: path.into() })?;
-    let Some(pending) = migrations.get(found..) else {
-        return Err(LedgerError::Newer { path: path.into(), found, known: migrations.len() });
-    };
+    let pending = &migrations[known_version(&db, path, migrations.len())?..];
     if db.is_readonly(rusqlite::MAIN_DB).map_err(failed)? {
         return Err(unusable("this user cannot write to it"));
     }
@@ -61,6 +57,38 @@ pub(super) fn open_with(
             .map_err(|error| unusable(&format!("while setting up its tables: {error}")))?;
     }
     Ok(db)
+}
+
+/// A connection that changes nothing, for another process than the node.
+pub(super) fn open_to_read(path: &Path) -> Result<Connection, LedgerError> {
+    let absent = || LedgerError::Absent { what: "ledger", path: path.into() };
+    let file = path.canonicalize().map_err(|error| match error.kind() {
+        ErrorKind::NotFound => absent(),
+        _ => LedgerError::io("read the ledger", path)(error),
+    })?;
+    // Any reader makes the log's files if they are missing, and only one that could write
+    // removes them again.
+    let mut log = file.clone().into_os_string();
+    log.push("-wal");
+    let access = match Path::new(&log).exists() {
+        true => OpenFlags::SQLITE_OPEN_READ_ONLY,
+        false => OpenFlags::SQLITE_OPEN_READ_WRITE,
+    };
+    let failed = |error| LedgerError::sqlite(path, error);
+    let db = connect(&file, access).map_err(failed)?;
+    db.pragma_update(None, "query_only", true).map_err(failed)?;
+    match known_version(&db, path, MIGRATIONS.len())? {
+        0 => Err(absent()),
+        _ => Ok(db),
+    }
+}
+
+fn known_version(db: &Connection, path: &Path, known: usize) -> Result<usize, LedgerError> {
+    match version(db).map_err(|error| LedgerError::sqlite(path, error))? {
+        None => Err(LedgerError::Foreign { path: path.into() }),
+        Some(found) if found > known => Err(LedgerError::Newer { path: path.into(), found, known }),
+        Some(found) => Ok(found),
+    }
 }
 
 pub(super) fn connect(path: &Path, access: OpenFlags) -> Result<Connection> {

@@ -18,6 +18,8 @@ pub(super) enum Table {
 
 const TABLE_DIGIT: i64 = 10;
 
+pub(super) const PINS: &str = "pins";
+
 impl Table {
     pub fn of(space: Space) -> Self {
         match space.0 % TABLE_DIGIT {
@@ -96,7 +98,7 @@ impl Ledger {
 
     /// The self-attested keys that a `verify` stage has pinned.
     pub fn pin_space(&self, pipeline: &str, stage: &str) -> StorageResult<Space> {
-        self.space(Table::Keys, "pins", pipeline, stage)
+        self.space(Table::Keys, PINS, pipeline, stage)
     }
 
     /// The content keys of the messages that a `store` stage holds, each with an empty value.

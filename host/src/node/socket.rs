@@ -34,6 +34,8 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) enum Request {
     Status,
     Reload,
+    Replay { numbers: Vec<i64>, at: Option<String> },
+    Delete { numbers: Vec<i64> },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -163,6 +165,8 @@ async fn reply_to(request: Request, remote: &Remote) -> Reply {
             spawn_blocking(move || json!(remote.status())).await.map_err(Error::failed)
         }
         Request::Reload => remote.reload().await.map(|reloaded| json!(reloaded)),
+        Request::Replay { numbers, at } => remote.replay(numbers, at).await.map(|it| json!(it)),
+        Request::Delete { numbers } => remote.delete(numbers).await.map(|it| json!(it)),
     };
     match answer {
         Ok(answer) => Reply::Answer(answer),

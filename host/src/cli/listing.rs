@@ -1,0 +1,59 @@
+//! Long answers on standard output.
+
+use std::fmt;
+use std::io::{self, BufWriter, ErrorKind, StdoutLock, Write};
+
+use serde_json::{Value, json};
+
+use crate::ledger::Head;
+use crate::message::format_timestamp;
+
+/// The reader has gone, as `head` does. That ends a command, and is no error.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+pub(super) struct Closed;
+
+pub(super) struct Listing(BufWriter<StdoutLock<'static>>);
+
+impl Listing {
+    pub fn new() -> Self {
+        Self(BufWriter::new(io::stdout().lock()))
+    }
+
+    pub fn line(&mut self, line: impl fmt::Display) -> anyhow::Result<()> {
+        writeln!(self.0, "{line}").map_err(unwritten)
+    }
+
+    /// JSON lets DEL and the C1 controls stand in a string, and a terminal acts on some of them.
+    pub fn json(&mut self, json: &str) -> anyhow::Result<()> {
+        let mut from = 0;
+        for (at, control) in json.char_indices().filter(|(_, c)| c.is_control()) {
+            write!(self.0, "{}\\u{:04x}", &json[from..at], u32::from(control))
+                .map_err(unwritten)?;
+            from = at + control.len_utf8();
+        }
+        self.line(&json[from..])
+    }
+
+    pub fn finish(mut self) -> anyhow::Result<()> {
+        self.0.flush().map_err(unwritten)
+    }
+}
+
+fn unwritten(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::BrokenPipe => Closed.into(),
+        _ => anyhow::anyhow!("cannot write to standard output: {error}"),
+    }
+}
+
+/// What every list says of a row.
+pub(super) fn outline(Head { number, time, pipeline, id, kind, .. }: &Head) -> Value {
+    let time = format_timestamp(*time);
+    json!({ "number": number, "time": time, "pipeline": pipeline, "id": id, "kind": kind })
+}
+
+/// "1 dead letter", or "2 dead letters".
+pub(super) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

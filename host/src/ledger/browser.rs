@@ -1,0 +1,62 @@
+//! Reads a ledger from outside, whether or not its node runs.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use rusqlite::{Connection, ErrorCode, OptionalExtension};
+
+use super::rows::{Entry, Head, Shelf};
+use super::writer::integer;
+use super::{DataFolder, FILE, LedgerError, schema, spaces};
+use crate::message::PublicKey;
+use crate::pipeline::StorageResult;
+
+/// Each call is one short read, so a slow consumer never keeps the log from starting over.
+pub(crate) struct Browser {
+    db: Connection,
+    folder: DataFolder,
+}
+
+impl Browser {
+    pub fn open(data: &Path) -> Result<Self, LedgerError> {
+        let folder = DataFolder::existing(data)?;
+        Ok(Self { db: schema::open_to_read(&data.join(FILE))?, folder })
+    }
+
+    pub fn folder(&self) -> &DataFolder {
+        &self.folder
+    }
+
+    /// The number of the newest row, or 0.
+    pub fn last(&self, shelf: Shelf) -> StorageResult<i64> {
+        let sql = format!("SELECT coalesce(max(number), 0) FROM {}", shelf.table());
+        Ok(integer(&self.db, &sql, [])?)
+    }
+
+    /// The first batch of the rows with these numbers.
+    pub fn heads(&self, shelf: Shelf, numbers: RangeInclusive<i64>) -> StorageResult<Vec<Head>> {
+        Ok(shelf.heads(&self.db, numbers)?)
+    }
+
+    /// `None` if the row has gone since its head was read.
+    pub fn entry(&self, shelf: Shelf, head: Head) -> StorageResult<Option<Entry>> {
+        match shelf.entry(&self.db, head.number) {
+            // Long values have pages of their own, so the rows behind may well be sound.
+            Err(error) if error.sqlite_error_code() == Some(ErrorCode::DatabaseCorrupt) => {
+                Ok(Some(Entry { head, detail: String::new(), stored: Err(error.to_string()) }))
+            }
+            // The number of a pruned message may be given out again.
+            entry => Ok(entry?.filter(|entry| entry.head.id == head.id)),
+        }
+    }
+
+    /// The key that a pipeline has pinned for a sender.
+    pub fn pinned(&self, pipeline: &str, sender: &str) -> StorageResult<Option<PublicKey>> {
+        let sql = "SELECT value FROM spaces JOIN keys USING (space)
+                   WHERE kind = ?1 AND pipeline = ?2 AND key = ?3";
+        let place = (spaces::PINS, pipeline, sender.as_bytes());
+        let key: Option<Vec<u8>> =
+            self.db.prepare_cached(sql)?.query_row(place, |row| row.get(0)).optional()?;
+        Ok(key.and_then(|key| PublicKey::from_bytes(&key).ok()))
+    }
+}
