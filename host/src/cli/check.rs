@@ -6,6 +6,7 @@ use serde_json::{Map, Value, json};
 
 use super::{Common, answer, tell};
 use crate::config::Problem;
+use crate::connectors::Source;
 use crate::node::Checked;
 use crate::settings::Period;
 
@@ -28,12 +29,17 @@ impl Check {
             .map(|pipeline| (pipeline, pipeline.stages.names().collect::<Vec<_>>()));
         let unverified: Vec<_> =
             pipelines.iter().filter(|p| p.is_unverified()).map(|p| &p.name).collect();
+        let public = pipelines.iter().filter(|p| p.from.contains(&Source::Http { public: true }));
+        let public: Vec<_> = public.map(|p| &p.name).collect();
         if common.json {
             let orders: Map<_, _> =
                 orders.map(|(pipeline, order)| (pipeline.name.clone(), json!(order))).collect();
             let mut report = json!({ "pipelines": orders });
             if !unverified.is_empty() {
                 report["unverified"] = json!(unverified);
+            }
+            if !public.is_empty() {
+                report["public"] = json!(public);
             }
             for stage in &stages {
                 report["stages"][stage.pipeline][stage.name] = as_json(stage);
@@ -50,6 +56,9 @@ impl Check {
             }
             for name in unverified {
                 answer(format_args!("pipeline `{name}` takes unverified input"));
+            }
+            for name in public {
+                answer(format_args!("pipeline `{name}` takes HTTP input without a token"));
             }
             stages.iter().for_each(describe);
         }

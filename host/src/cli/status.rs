@@ -34,6 +34,9 @@ fn show(status: &Value) {
     let uptime = Duration::from_secs(status["uptime_secs"].as_u64().unwrap_or(0));
     answer(format_args!("{node}: {state}, up {}", humantime::format_duration(uptime)));
     answer(format_args!("key: {key}"));
+    if status["http"].is_object() {
+        answer(format_args!("listening on {}", shown(&status["http"]["url"])));
+    }
     for (name, pipeline) in status["pipelines"].as_object().into_iter().flatten() {
         answer("");
         show_pipeline(name, pipeline);

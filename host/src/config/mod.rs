@@ -10,6 +10,7 @@ mod pipeline;
 mod plan;
 mod problem;
 mod rules;
+mod serving;
 mod text;
 mod trials;
 mod wiring;
@@ -99,12 +100,22 @@ impl Config {
 struct NothingElse {}
 
 fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
-    root.read_but::<NothingElse>(&["node", "brokers", "peers", "gossip", "pipelines"]);
+    root.read_but::<NothingElse>(&[
+        "node",
+        "brokers",
+        "http",
+        "clients",
+        "peers",
+        "gossip",
+        "pipelines",
+    ]);
     let peers = named(root, "peers", |_, peer| peers::read(peer, folder));
     let mut plan = Plan {
         folder: folder.into(),
         node: read_node(root),
         brokers: named(root, "brokers", |_, spot| read_broker(spot, folder)).into_iter().collect(),
+        http: root.get("http").and_then(|spot| serving::read_http(&spot, folder)),
+        clients: serving::read_clients(root),
         mesh: peers
             .iter()
             .filter_map(|(name, (_, at))| Some((name.clone(), at.clone()?)))
@@ -118,6 +129,7 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     };
     wiring::check(&mut plan, root);
     gossip::check(&plan, root);
+    serving::check_inputs(&plan, root);
     plan
 }
 

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::problem::Origin;
-use crate::connectors::http::Peer;
+use crate::connectors::http::{Peer, server};
 use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source, Target};
 use crate::message::Kinds;
@@ -20,6 +20,8 @@ pub(crate) struct Plan {
     pub folder: PathBuf,
     pub node: NodeSettings,
     pub brokers: BTreeMap<String, BrokerSettings>,
+    pub http: Option<server::Settings>,
+    pub clients: BTreeMap<String, server::ClientSettings>,
     pub peers: Peers,
     /// The peers that this node can send to.
     pub mesh: BTreeMap<String, Peer>,

@@ -17,12 +17,18 @@ pub(crate) enum Source {
     Stdin,
     File(PathBuf),
     Mqtt { broker: Option<String>, subscription: Subscription },
+    Http { public: bool },
+    Mesh,
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum SourceWord {
     Stdin,
+    /// `POST /pipelines/NAME`, with a client's token.
+    Http,
+    /// Envelopes from other nodes, on `POST /mesh/message`.
+    Mesh,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -36,6 +42,23 @@ struct SourceTable {
     broker: Option<String>,
     /// Drops the retained messages that a broker sends on subscribing.
     skip_retained: Option<bool>,
+    /// `POST /pipelines/NAME`.
+    http: Option<HttpInput>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct HttpInput {
+    /// Anyone may post, without a token.
+    #[serde(default)]
+    public: bool,
+}
+
+impl Source {
+    /// Whether it comes through the node's HTTP server.
+    pub fn is_served(&self) -> bool {
+        matches!(self, Self::Http { .. } | Self::Mesh)
+    }
 }
 
 impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
@@ -44,6 +67,8 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
     fn try_from(written: ShortOr<SourceWord, SourceTable>) -> Result<Self, String> {
         let table = match written {
             ShortOr::Short(SourceWord::Stdin) => return Ok(Self::Stdin),
+            ShortOr::Short(SourceWord::Http) => return Ok(Self::Http { public: false }),
+            ShortOr::Short(SourceWord::Mesh) => return Ok(Self::Mesh),
             ShortOr::Long(table) => table,
         };
         let is_mqtt = table.mqtt.is_some();
@@ -69,6 +94,7 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
                         subscription: Subscription { filter, skip_retained },
                     }),
                 ),
+                ("http", table.http.map(|HttpInput { public }| Self::Http { public })),
             ],
         )
     }
@@ -78,6 +104,8 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Stdin => f.write_str("stdin"),
+            Self::Http { .. } => f.write_str("http"),
+            Self::Mesh => f.write_str("mesh"),
             Self::File(path) => write!(f, "file:{}", path.display()),
             Self::Mqtt { broker, subscription } => {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)

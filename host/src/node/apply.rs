@@ -18,6 +18,7 @@ use super::remote::UnusedState;
 use super::supervisor::{Event, Supervisor};
 use crate::config::Plan;
 use crate::connectors::Source;
+use crate::connectors::http::server::Listener;
 use crate::pipeline::{Course, Exits, Inbox, Observer, Outcome, Running, parked_at};
 
 /// How long a reload waits for a broker to grant a subscription, or to end one.
@@ -27,11 +28,13 @@ const BROKER_TIME: Duration = Duration::from_secs(2);
 pub(super) type Grants = Vec<oneshot::Receiver<Result<(), String>>>;
 
 impl Supervisor {
-    /// `assemblies` are the pipelines of `plan` that are new or changed.
+    /// `assemblies` are the pipelines of `plan` that are new or changed, and `listener` is its
+    /// HTTP address if that is new.
     pub(super) async fn apply(
         &mut self,
         plan: Arc<Plan>,
         assemblies: Vec<Assembly>,
+        listener: Option<Listener>,
     ) -> Result<Grants, Error> {
         // First, since a pipeline that is paused for room cannot be swapped.
         self.kit.ledger.set_limit(plan.node.max_ledger);
@@ -40,6 +43,7 @@ impl Supervisor {
             assemblies.iter().map(|assembly| assembly.env.pipeline.to_string()).collect();
         self.park_readers();
         self.swap_all(&old, assemblies).await?;
+        self.serve(listener)?;
         let mut grants = Grants::new();
         for name in &touched {
             self.subscribe(name, &mut grants).await?;
@@ -114,6 +118,8 @@ impl Supervisor {
         let door = |running: &Running, env, observers| {
             let door = Arc::new(Door {
                 base: pipeline.base,
+                from: pipeline.from.clone(),
+                kinds: pipeline.intake.accepts.as_ref().and_then(|it| it.kinds.clone()),
                 env,
                 running: running.clone(),
                 observers,

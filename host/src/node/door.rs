@@ -3,18 +3,21 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::mpsc;
 
 use super::Error;
 use crate::config::Base;
-use crate::message::Message;
+use crate::connectors::Source;
+use crate::message::{Kinds, Message, envelope_limit};
 use crate::pipeline::{
     Acknowledge, Env, Failure, Form, INPUT, Item, Observer, Outcome, Running, Ticket,
 };
 
 pub(super) struct Door {
     pub base: Base,
+    pub from: Vec<Source>,
+    /// The kinds of a receive pipeline that does not take all.
+    pub kinds: Option<Kinds>,
     pub env: Env,
     /// Set once the pipeline is finishing.
     pub closed: AtomicBool,
@@ -22,54 +25,105 @@ pub(super) struct Door {
     pub observers: Vec<Arc<dyn Observer>>,
 }
 
-struct Caller {
-    answer: Mutex<Option<oneshot::Sender<Outcome>>>,
+struct Caller<T> {
+    /// It holds at most one answer for each of the caller's messages.
+    answers: mpsc::UnboundedSender<(u64, T)>,
+    tell: fn(&Outcome) -> T,
     withdrawn: AtomicBool,
 }
 
 impl Door {
-    /// Behind paused inputs a caller would wait as long as they do, so it is refused instead.
+    pub fn accepts(&self, kind: &str) -> bool {
+        self.kinds.as_ref().is_none_or(|kinds| kinds.matches(kind))
+    }
+
+    /// Whether it has an input on the HTTP server.
+    pub fn is_served(&self) -> bool {
+        self.from.iter().any(Source::is_served)
+    }
+
+    pub fn largest_input(&self) -> usize {
+        largest_input(self.base, self.env.max_message)
+    }
+
     pub async fn submit(&self, message: Message, form: Form) -> Result<Outcome, Error> {
-        if self.closed.load(Relaxed) {
-            return Err(Error::Stopped);
+        let mut outcomes = self.submit_all(vec![message], form, Outcome::clone).await;
+        outcomes.pop().flatten().ok_or(Error::Stopped)
+    }
+
+    /// Queues them together, so that they share a commit. Gives what `tell` makes of each
+    /// outcome, or `None` for one that was not taken because the pipeline has stopped.
+    ///
+    /// Behind paused inputs a caller would wait as long as they do, so it is refused instead.
+    pub async fn submit_all<T: Send + 'static>(
+        &self,
+        messages: Vec<Message>,
+        form: Form,
+        tell: fn(&Outcome) -> T,
+    ) -> Vec<Option<T>> {
+        let mut told: Vec<_> = messages.iter().map(|_| None).collect();
+        if self.closed.load(Relaxed) || messages.is_empty() {
+            return told;
         }
         let inbox = &self.running.inbox;
         tokio::select! {
             biased;
             () = inbox.paused() => {
-                let outcome = self.refusal(message);
-                self.observers.iter().for_each(|observer| observer.ended(&[&outcome]));
-                return Ok(outcome);
+                let refused = |message| Some(tell(&self.turn_away(message, Failure::paused())));
+                return messages.into_iter().map(refused).collect();
             }
             () = inbox.room() => {}
         }
-        let (answer, answered) = oneshot::channel();
-        let caller = Arc::new(Caller { answer: Some(answer).into(), withdrawn: false.into() });
-        // Weak, so that a ticket that is dropped unanswered ends the wait.
-        let (waiting, sent) = (Arc::downgrade(&caller), message.clone());
-        let ticket = Ticket { ack: Some(caller), refusable: true, ..Ticket::default() };
-        inbox.push([Item { message, form, ticket }]).map_err(|_| Error::Stopped)?;
-        tokio::select! {
-            biased;
-            outcome = answered => outcome.map_err(|_| Error::Stopped),
-            () = inbox.paused() => {
-                waiting.upgrade().inspect(|caller| caller.withdrawn.store(true, Relaxed));
-                Ok(self.refusal(sent))
+        let (answers, mut answered) = mpsc::unbounded_channel();
+        let caller = Arc::new(Caller { answers, tell, withdrawn: false.into() });
+        // Weak, so that tickets that are dropped unanswered end the wait.
+        let waiting = Arc::downgrade(&caller);
+        let items = messages.iter().cloned().zip(0..).map(move |(message, tag)| {
+            let ack = Some(caller.clone() as _);
+            let ticket = Ticket { ack, tag, refusable: true, ..Ticket::default() };
+            Item { message, form: form.clone(), ticket }
+        });
+        let _ = inbox.push(items);
+        for _ in 0..told.len() {
+            tokio::select! {
+                biased;
+                answer = answered.recv() => match answer {
+                    Some((tag, answer)) => told[tag as usize] = Some(answer),
+                    None => break,
+                },
+                () = inbox.paused() => {
+                    waiting.upgrade().inspect(|caller| caller.withdrawn.store(true, Relaxed));
+                    for (told, message) in told.iter_mut().zip(messages) {
+                        told.get_or_insert_with(|| tell(&self.refusal(message, Failure::paused())));
+                    }
+                    break;
+                }
             }
         }
+        told
     }
 
-    fn refusal(&self, mut message: Message) -> Outcome {
+    /// Fails and counts a message that never enters the pipeline.
+    pub fn turn_away(&self, message: Message, failure: Failure) -> Outcome {
+        let outcome = self.refusal(message, failure);
+        self.observers.iter().for_each(|observer| observer.ended(&[&outcome]));
+        outcome
+    }
+
+    fn refusal(&self, mut message: Message, failure: Failure) -> Outcome {
         message.arrive(&self.env.node, self.env.clock.stamp());
-        Outcome::failed(self.env.pipeline.clone(), INPUT.into(), message, Failure::paused(), false)
+        Outcome::failed(self.env.pipeline.clone(), INPUT.into(), message, failure, false)
     }
 }
 
-impl Acknowledge for Caller {
-    fn settled(&self, _: u64, outcome: &Outcome, _: bool) {
-        if let Some(answer) = self.answer.lock().take() {
-            let _ = answer.send(outcome.clone());
-        }
+/// The most bytes that an input can need for one message.
+pub(super) fn largest_input(base: Base, max_message: usize) -> usize {
+    if base == Base::Receive { envelope_limit(max_message) } else { max_message }
+}
+
+impl<T: Send> Acknowledge for Caller<T> {
+    fn settled(&self, tag: u64, outcome: &Outcome, _: bool) {
+        let _ = self.answers.send((tag, (self.tell)(outcome)));
     }
 
     fn is_withdrawn(&self) -> bool {

@@ -13,11 +13,11 @@ use tokio::time::{sleep, timeout};
 
 use super::Error;
 use super::destinations::Wiring;
-use crate::config::{Base, PipelinePlan, Plan};
+use super::door::largest_input;
+use crate::config::{PipelinePlan, Plan};
 use crate::connectors::mqtt::{self, BrokerSettings, Filter, Subscription};
 use crate::connectors::{Feed, Source, read_lines};
 use crate::ledger::Ledger;
-use crate::message::envelope_limit;
 use crate::pipeline::{Halt, Inbox, Running};
 
 /// A session that brings nothing for this long has no backlog left.
@@ -63,8 +63,7 @@ pub(super) fn subscriptions(pipeline: &PipelinePlan) -> BTreeMap<&str, Vec<Subsc
 impl Wiring<'_> {
     /// The largest input that the pipeline takes.
     fn limit(&self) -> usize {
-        let payload = self.plan.node.max_message.bytes();
-        if self.pipeline.base == Base::Receive { envelope_limit(payload) } else { payload }
+        largest_input(self.pipeline.base, self.plan.node.max_message.bytes())
     }
 }
 

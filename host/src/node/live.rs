@@ -57,7 +57,12 @@ impl Subscribed {
 
 impl Live {
     pub fn has_open_inputs(&self) -> bool {
-        !self.sessions.is_empty() || self.readers.iter().any(|reader| !reader.has_ended())
+        self.has_lasting_inputs() || self.readers.iter().any(|reader| !reader.has_ended())
+    }
+
+    /// Those that never end by themselves.
+    pub fn has_lasting_inputs(&self) -> bool {
+        !self.sessions.is_empty() || self.door.is_served()
     }
 
     pub fn posted(&self) -> Posted {

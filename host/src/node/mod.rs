@@ -18,6 +18,8 @@ mod programs;
 mod reloader;
 mod remote;
 mod replay;
+mod routes;
+mod serving;
 pub(crate) mod socket;
 mod subscription;
 mod supervisor;

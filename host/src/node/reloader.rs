@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 
 use serde::Serialize;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::assemble::{Assembly, Workshop};
@@ -15,7 +16,7 @@ use super::print::Print;
 use super::remote::LastReload;
 use super::supervisor::Event;
 use super::watcher::{POLL, Watcher};
-use super::{Error, Shared};
+use super::{Error, Shared, serving};
 use crate::config::{Config, ConfigError, Origin, Plan, Problem};
 use crate::connectors::Source;
 use crate::message::format_timestamp;
@@ -82,7 +83,7 @@ impl Reloader {
         }
     }
 
-    pub fn run(mut self, requests: &Receiver<Request>, shared: &Shared) {
+    pub fn run(mut self, requests: &Receiver<Request>, shared: &Shared, runtime: &Handle) {
         // The files may have changed while the node was starting.
         let mut unchecked = true;
         loop {
@@ -98,7 +99,7 @@ impl Reloader {
             };
             unchecked = false;
             let before = self.config.plan.clone();
-            let result = self.reload(shared);
+            let result = self.reload(shared, runtime);
             let news = caller.is_some() || before != self.config.plan;
             self.report(&result, news, shared);
             if let Some(caller) = caller {
@@ -107,7 +108,7 @@ impl Reloader {
         }
     }
 
-    fn reload(&mut self, shared: &Shared) -> Result<Reloaded, Error> {
+    fn reload(&mut self, shared: &Shared, runtime: &Handle) -> Result<Reloaded, Error> {
         if shared.control.is_draining() {
             return Err(Error::Stopped);
         }
@@ -119,6 +120,11 @@ impl Reloader {
         if assemblies.is_empty() && new == old {
             return Ok(Reloaded::default());
         }
+        let bound = shared.board.lock().listening.as_ref().map(|it| (old, it.address));
+        let listener = {
+            let _in_runtime = runtime.enter();
+            serving::bind(new, bound).map_err(|why| problem(&config, why))?
+        };
         let built = assemblies.iter().map(|assembly| assembly.env.pipeline.to_string());
         let (changed, added) = built.partition(|name| old.pipeline(name).is_some());
         let former = old.pipelines.iter().map(|pipeline| pipeline.name.clone());
@@ -129,7 +135,12 @@ impl Reloader {
         self.prints.retain(|name, _| new.pipeline(name).is_some());
         self.accept(&config.plan, &assemblies);
         let (done, applied) = oneshot::channel();
-        let _ = shared.events.send(Event::Apply(Arc::new(config.plan.clone()), assemblies, done));
+        let _ = shared.events.send(Event::Apply(
+            Arc::new(config.plan.clone()),
+            assemblies,
+            listener,
+            done,
+        ));
         self.config = config;
         applied.blocking_recv().map_err(|_| Error::Stopped)??;
         Ok(Reloaded { changed, added, removed })

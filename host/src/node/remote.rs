@@ -11,9 +11,11 @@ use tokio::sync::oneshot;
 
 use super::inputs::Reader;
 use super::reloader::{Reloaded, Request};
+use super::serving::Listening;
 use super::versions::Version;
 use super::{Error, Phase, Shared};
 use crate::config::{Base, Plan};
+use crate::connectors::Source;
 use crate::connectors::mqtt::StateHandle;
 use crate::ledger::Ledger;
 use crate::observe::Sheet;
@@ -30,6 +32,7 @@ pub(super) struct Board {
     pub ledger: Weak<Ledger>,
     pub started: Instant,
     pub pipelines: BTreeMap<String, Posted>,
+    pub listening: Option<Listening>,
     pub reload: Option<LastReload>,
     pub unused_state: Vec<UnusedState>,
 }
@@ -49,6 +52,8 @@ pub(crate) struct Status {
     state: &'static str,
     ready: bool,
     uptime_secs: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    http: Option<Listening>,
     pipelines: BTreeMap<String, PipelineStatus>,
     reload: Option<LastReload>,
     unused_state: Vec<UnusedState>,
@@ -102,7 +107,7 @@ impl Remote {
 
     /// It reads the ledger, and so may block.
     pub fn status(&self) -> Status {
-        let Board { plan, ledger, started, pipelines, reload, unused_state } =
+        let Board { plan, ledger, started, pipelines, listening, reload, unused_state } =
             self.0.board.lock().clone();
         let state = match *self.0.phase.borrow() {
             _ if self.0.control.is_draining() => "draining",
@@ -134,7 +139,7 @@ impl Remote {
                 paused: posted.running.inbox.is_paused(),
                 stages: stages.collect(),
                 outcomes: self.0.tally(&pipeline.name).sheet(),
-                connections: posted.connections(),
+                connections: posted.connections(&pipeline.from),
             };
             Some((pipeline.name.clone(), status))
         });
@@ -144,6 +149,7 @@ impl Remote {
             state,
             ready: state == "ready",
             uptime_secs: started.elapsed().as_secs(),
+            http: listening,
             pipelines: pipelines.collect(),
             reload,
             unused_state,
@@ -153,7 +159,7 @@ impl Remote {
 }
 
 impl Posted {
-    fn connections(&self) -> Vec<Connection> {
+    fn connections(&self, from: &[Source]) -> Vec<Connection> {
         let input = |name, state| Connection { name, direction: "in", state, waiting: None };
         let readers = self.readers.iter().map(|reader| {
             input(
@@ -165,12 +171,14 @@ impl Posted {
             .sessions
             .iter()
             .map(|(broker, state)| input(format!("mqtt:{broker}"), state.get().to_string()));
+        let served = from.iter().filter(|source| source.is_served());
+        let served = served.map(|source| input(source.to_string(), "open".into()));
         let destinations = self.running.destinations().into_iter().map(|gauge| Connection {
             name: gauge.name.to_string(),
             direction: "out",
             state: gauge.state(),
             waiting: Some(gauge.waiting()),
         });
-        readers.chain(sessions).chain(destinations).collect()
+        readers.chain(sessions).chain(served).chain(destinations).collect()
     }
 }

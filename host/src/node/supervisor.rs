@@ -17,8 +17,10 @@ use super::inputs::Reader;
 use super::live::{Live, Progress};
 use super::reloader::{Reloader, Request};
 use super::remote::{Board, Remote};
-use super::{Error, Node, Phase, Shared, Summary, gossip, socket};
+use super::routes::Routes;
+use super::{Error, Node, Phase, Shared, Summary, gossip, serving, socket};
 use crate::config::Plan;
+use crate::connectors::http::server::{Listener, Server};
 use crate::ledger::Ledger;
 use crate::pipeline::{Halt, Observer};
 
@@ -31,7 +33,7 @@ pub(super) enum Event {
     Released,
     InputEnded,
     Subscribed(Result<(), String>),
-    Apply(Arc<Plan>, Vec<Assembly>, oneshot::Sender<Result<(), Error>>),
+    Apply(Arc<Plan>, Vec<Assembly>, Option<Listener>, oneshot::Sender<Result<(), Error>>),
 }
 
 pub(super) struct Supervisor {
@@ -42,6 +44,7 @@ pub(super) struct Supervisor {
     pub live: BTreeMap<String, Live>,
     /// Readers that no pipeline has just now.
     pub parked: Vec<Reader>,
+    pub server: Server,
     released: bool,
     /// It has had an input that never ends. To remove that is not to end it: the next reload
     /// may bring it back.
@@ -67,6 +70,7 @@ pub(super) fn start(
         ledger: Arc::downgrade(&ledger),
         started: std::time::Instant::now(),
         pipelines: BTreeMap::new(),
+        listening: None,
         reload: None,
         unused_state: Vec::new(),
     };
@@ -97,6 +101,7 @@ pub(super) fn start(
             observers,
             live: BTreeMap::new(),
             parked: Vec::new(),
+            server: Server::new(Routes(shared.clone()), shared.control.clone()),
             released: false,
             lasting: false,
             finishing: JoinSet::new(),
@@ -108,9 +113,9 @@ pub(super) fn start(
         }
         let _ = started.send(opened);
         let (gone, is_gone) = oneshot::channel::<()>();
-        let for_reloader = shared.clone();
+        let (for_reloader, runtime) = (shared.clone(), Handle::current());
         let _ = std::thread::Builder::new().name("reload".into()).spawn(move || {
-            reloader.run(&requests, &for_reloader);
+            reloader.run(&requests, &for_reloader, &runtime);
             drop(gone);
         });
         tokio::select! {
@@ -142,6 +147,7 @@ pub(super) fn start(
 
 impl Supervisor {
     async fn open(&mut self, plan: Arc<Plan>, assemblies: Vec<Assembly>) -> Result<(), Error> {
+        let listener = serving::bind(&plan, None).map_err(Error::Failed)?;
         match socket::serve(&plan.data(), Remote(self.shared.clone())) {
             Ok(serve) => drop(self.chores.spawn(serve)),
             Err(error) => tracing::warn!(
@@ -150,7 +156,7 @@ impl Supervisor {
         }
         self.chores.spawn(tidy(self.kit.ledger.clone()));
         self.chores.spawn(limit_draining(self.shared.clone()));
-        self.apply(plan, assemblies).await.map(drop)
+        self.apply(plan, assemblies, listener).await.map(drop)
     }
 
     async fn run(&mut self, mut events: mpsc::UnboundedReceiver<Event>) {
@@ -162,7 +168,7 @@ impl Supervisor {
             self.finish_what_is_done(draining);
             let finished =
                 self.live.values().all(|live| matches!(live.progress, Progress::Finished));
-            self.lasting |= self.live.values().any(|live| !live.sessions.is_empty());
+            self.lasting |= self.live.values().any(Live::has_lasting_inputs);
             let ended = self.released && !self.lasting && self.parked.iter().all(Reader::has_ended);
             if finished && (draining || ended) {
                 break;
@@ -171,7 +177,7 @@ impl Supervisor {
                 biased;
                 () = control.draining(), if !draining => {
                     draining = true;
-                    self.wake_all();
+                    self.stop_inputs();
                 }
                 Some(event) = events.recv() => self.note(event).await,
                 Some(ended) = self.finishing.join_next_with_id() => {
@@ -199,16 +205,18 @@ impl Supervisor {
             }
             Event::InputEnded | Event::Subscribed(_) => {}
             Event::Apply(..) if self.kit.control.is_draining() => {}
-            Event::Apply(plan, assemblies, done) => match self.apply(plan, assemblies).await {
-                Ok(mut grants) => drop(tokio::spawn(async move {
-                    let refusal = await_grants(&mut grants).await;
-                    let _ = done.send(refusal.map_or(Ok(()), |why| {
-                        Err(Error::Failed(format!("the new config is in place, but {why}")))
-                    }));
-                })),
-                // Half a plan is in place, which is no state to go on in.
-                Err(error) => self.kit.control.halt(Halt::Fault(error.to_string())),
-            },
+            Event::Apply(plan, assemblies, listener, done) => {
+                match self.apply(plan, assemblies, listener).await {
+                    Ok(mut grants) => drop(tokio::spawn(async move {
+                        let refusal = await_grants(&mut grants).await;
+                        let _ = done.send(refusal.map_or(Ok(()), |why| {
+                            Err(Error::Failed(format!("the new config is in place, but {why}")))
+                        }));
+                    })),
+                    // Half a plan is in place, which is no state to go on in.
+                    Err(error) => self.kit.control.halt(Halt::Fault(error.to_string())),
+                }
+            }
         }
     }
 
@@ -221,7 +229,8 @@ impl Supervisor {
         }
     }
 
-    fn wake_all(&self) {
+    fn stop_inputs(&mut self) {
+        self.server.stop();
         for live in self.live.values() {
             live.sessions.iter().for_each(|it| it.session.input.pause());
             live.running.wake();
@@ -249,7 +258,7 @@ impl Supervisor {
     }
 
     async fn end(mut self, last_dead_letter: i64) -> Result<Summary, Error> {
-        self.wake_all();
+        self.stop_inputs();
         self.live.values().for_each(|live| live.running.inbox.abandon());
         let all_ended = async {
             for live in self.live.values() {
@@ -257,6 +266,8 @@ impl Supervisor {
             }
         };
         let _ = timeout(GRACE, all_ended).await;
+        // The last answers may still be on their way out.
+        let _ = timeout(GRACE, self.server.emptied()).await;
         self.chores.shutdown().await;
         self.shared.board.lock().pipelines.clear();
         for live in std::mem::take(&mut self.live).into_values() {

@@ -4,6 +4,7 @@ mod bundle;
 mod client;
 mod origin;
 mod peer;
+pub(crate) mod server;
 
 pub(crate) use bundle::{BundlePoster, Untaken};
 pub(crate) use client::{Client, Fault, Patience};

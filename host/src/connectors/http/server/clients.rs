@@ -1,0 +1,52 @@
+//! The table `[clients]`, and which of them a request comes from.
+
+use http::{HeaderMap, header::AUTHORIZATION};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use crate::settings::Secret;
+
+/// A program that may post to this node.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[schemars(rename = "Client")]
+pub(crate) struct ClientSettings {
+    /// What it sends as `Authorization: Bearer TOKEN`.
+    pub token: Secret,
+}
+
+impl ClientSettings {
+    pub fn check_token(&self) -> Result<(), &'static str> {
+        match self.token.expose().as_bytes() {
+            [] => Err("a token cannot be empty"),
+            token if token.iter().all(u8::is_ascii_graphic) => Ok(()),
+            _ => Err("a token must be printable ASCII, with no space or line break"),
+        }
+    }
+}
+
+/// Hashes are compared, so that the time taken tells nothing of a token, not even its length.
+pub(super) struct Tokens(Vec<(String, [u8; 32])>);
+
+impl Tokens {
+    pub fn of<'c>(clients: impl IntoIterator<Item = (&'c String, &'c ClientSettings)>) -> Self {
+        let hashed = |(name, client): (&String, &ClientSettings)| {
+            (name.clone(), Sha256::digest(client.token.expose()).into())
+        };
+        Self(clients.into_iter().map(hashed).collect())
+    }
+
+    pub fn client(&self, headers: &HeaderMap) -> Option<&str> {
+        let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+        let given = Sha256::digest(token.trim_start());
+        let mut found = None;
+        for (name, hash) in &self.0 {
+            if hash[..].ct_eq(&given[..]).into() {
+                found = Some(name.as_str());
+            }
+        }
+        found.filter(|_| scheme.eq_ignore_ascii_case("bearer"))
+    }
+}
