@@ -26,7 +26,7 @@ fn checked(project: &Project, status: i32) -> Value {
 /// The config must have one error for each `#! WORDS` in it, on that line and with those
 /// words, and no other.
 #[track_caller]
-fn assert_errors(project: &Project) {
+pub fn assert_errors(project: &Project) {
     let config = project.read("stagehost.toml");
     let marks =
         config.lines().zip(1..).flat_map(|(text, at)| text.split("#! ").skip(1).zip([at; 4]));

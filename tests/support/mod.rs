@@ -4,6 +4,7 @@ mod authority;
 pub mod mosquitto;
 mod process;
 mod project;
+pub mod sender;
 pub mod web;
 
 use std::path::{Path, PathBuf};

@@ -45,7 +45,8 @@ pub(super) fn check_inputs(plan: &Plan, root: &Spot<'_>) {
                 _ if pipeline.from[..at].iter().any(same_route) => {
                     "the pipeline already has this input"
                 }
-                Source::Http { public: false } if !has_clients => {
+                // Its `public` may be the key at fault.
+                Source::Http { public: false } if !has_clients && inputs.item(at).is_sound() => {
                     "no client could post here; add `[clients.NAME]` with a `token`, or let anyone post with `{ http = { public = true } }`"
                 }
                 _ => continue,
