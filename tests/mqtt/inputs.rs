@@ -56,6 +56,22 @@ fn an_input_can_skip_retained_messages(version: &str) {
     }
 }
 
+#[test]
+fn user_properties_are_metadata_and_forge_none() {
+    let broker = Mosquitto::start();
+    let pipeline = r#"
+        [pipelines.p]
+        from = [{ mqtt = "in" }]
+        to = [{ mqtt = "out/{meta.mqtt.user.site}/{meta.mqtt.user.mqtt.topic}/{meta.mqtt.topic}" }]
+    "#;
+    let project = Project::new(&config(&broker, "5", pipeline));
+    let (_node, out) = (project.start(), broker.subscribe("out/#"));
+    let property = |name, value| ["-D", "publish", "user-property", name, value];
+    let options = [property("site", "north"), property("mqtt.topic", "forged")].concat();
+    broker.publish_with(&[&["-V", "5"], &options[..]].concat(), "in", "x");
+    assert_eq!(out.receive().topic, "out/north/forged/in");
+}
+
 fn overlapping_filters_bring_a_message_once(version: &str) {
     let broker = Mosquitto::start();
     let pipeline = r#"

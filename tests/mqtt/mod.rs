@@ -3,7 +3,9 @@
 mod delivery;
 mod earthquakes;
 mod inputs;
+mod outputs;
 mod sessions;
+mod tls;
 mod topics;
 
 use crate::support::mosquitto::Mosquitto;
@@ -28,46 +30,46 @@ macro_rules! in_both_versions {
 pub(crate) use in_both_versions;
 
 /// Has a broker log every packet.
-const LOG_PACKETS: &str = "log_type debug";
+pub const LOG_PACKETS: &str = "log_type debug";
 /// In such a log, once for each message that the node has acknowledged.
-const ACKNOWLEDGED: &str = "Received PUBACK from node-";
+pub const ACKNOWLEDGED: &str = "Received PUBACK from node-";
 
 /// Prints what comes to `in`.
-const PRINT: &str = r#"
+pub const PRINT: &str = r#"
     [pipelines.p]
     from = [{ mqtt = "in" }]
     to = ["stdout"]
 "#;
 
 /// `rest` goes on in the table `[node]`, until it opens another.
-fn config(broker: &Mosquitto, version: &str, rest: &str) -> String {
+pub fn config(broker: &Mosquitto, version: &str, rest: &str) -> String {
     format!("{}[node]\nname = 'node'\n{rest}\n", broker_table("site", broker, version))
 }
 
-fn broker_table(name: &str, broker: &Mosquitto, version: &str) -> String {
+pub fn broker_table(name: &str, broker: &Mosquitto, version: &str) -> String {
     format!("[brokers.{name}]\nurl = '{}'\nversion = '{version}'\n", broker.url())
 }
 
 /// A stage of the pipeline `p` that runs `script` on each message.
-fn probe(script: &str) -> String {
+pub fn probe(script: &str) -> String {
     format!(
         "[[pipelines.p.stages]]\nname = 'probe'\nwasm = 'probe.wasm'\ndeadline = '10m'\n\
          config = {{ process = {script} }}\n"
     )
 }
 
-fn numbers(count: usize) -> Vec<String> {
+pub fn numbers(count: usize) -> Vec<String> {
     (0..count).map(|number| number.to_string()).collect()
 }
 
-fn lines(texts: &[String]) -> String {
+pub fn lines(texts: &[String]) -> String {
     texts.iter().map(|text| format!("{text}\n")).collect()
 }
 
 /// Publishes a last message, stops the node once it has printed that, and gives the lines
 /// before it. Order holds, so whatever else was to come is among them.
 #[track_caller]
-fn printed_in_all(node: Process, broker: &Mosquitto, topic: &str) -> Vec<String> {
+pub fn printed_in_all(node: Process, broker: &Mosquitto, topic: &str) -> Vec<String> {
     broker.publish(topic, "the end");
     node.wait_for("the last message is out", || node.stdout().ends_with("the end\n"));
     let mut printed = node.stop().expect(0).lines();

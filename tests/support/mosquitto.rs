@@ -19,6 +19,7 @@ const INSTALL: &str = "install Debian's `mosquitto` and `mosquitto-clients`";
 /// It is killed, and its files are removed, when it is dropped.
 pub struct Mosquitto {
     port: u16,
+    second_port: u16,
     folder: PathBuf,
     /// Lines that follow the base config, and override it.
     extra: String,
@@ -41,6 +42,7 @@ impl Mosquitto {
     }
 
     /// Writes `files` into the broker's folder, for which `{folder}` stands in `extra`.
+    /// `{second-port}` stands for a free port, for another listener.
     pub fn with_files(extra: &str, files: &[(&str, &str)]) -> Self {
         let folder = env::temp_dir().join(format!("mosquitto-{}", unique()));
         fs::create_dir_all(&folder).unwrap();
@@ -50,10 +52,10 @@ impl Mosquitto {
             fs::write(folder.join(name), text).unwrap();
         }
         let extra = extra.replace("{folder}", folder.to_str().unwrap());
-        let mut broker = Self { port: 0, folder, extra, process: None };
+        let mut broker = Self { port: 0, second_port: 0, folder, extra, process: None };
         // Another process may take a port between its choice and the broker's start.
         let started = (0..10).any(|_| {
-            broker.port = free_port();
+            (broker.port, broker.second_port) = (free_port(), free_port());
             broker.launch()
         });
         assert!(started, "mosquitto did not start:\n{}", broker.log());
@@ -62,6 +64,10 @@ impl Mosquitto {
 
     pub fn port(&self) -> u16 {
         self.port
+    }
+
+    pub fn second_port(&self) -> u16 {
+        self.second_port
     }
 
     pub fn url(&self) -> String {
@@ -171,7 +177,7 @@ impl Mosquitto {
              log_type subscribe\nlog_type unsubscribe\n{}\n",
             self.port,
             self.folder.display(),
-            self.extra
+            self.extra.replace("{second-port}", &self.second_port.to_string())
         );
         fs::write(&config, text).unwrap();
         let log = File::create(self.folder.join("log")).unwrap();

@@ -24,6 +24,8 @@ pub(super) enum Packet<'a> {
     },
     Publish(Publish<'a>),
     PubAck(u16, Code),
+    PubRec(u16, Code),
+    PubComp(u16, Code),
     /// A SUBACK or an UNSUBACK, for one filter.
     Answer(u16, Code),
     PingResp,
@@ -100,7 +102,7 @@ fn read(arrived: &[u8], version: Version, max_payload: usize) -> Result<(Packet<
     let first = cursor.byte()?;
     // QoS 2 is never asked for, and so never comes.
     let is_publish = first & 0xf4 == 0x30;
-    if !is_publish && !matches!(first, 0x20 | 0x40 | 0x90 | 0xb0 | 0xd0 | 0xe0) {
+    if !is_publish && !matches!(first, 0x20 | 0x40 | 0x50 | 0x70 | 0x90 | 0xb0 | 0xd0 | 0xe0) {
         return Err(Stop::Malformed);
     }
     let length = cursor.varint()?;
@@ -157,6 +159,8 @@ fn control(first: u8, mut body: Cursor<'_>, version: Version) -> Result<Packet<'
             Ok(Packet::ConnAck { code, session_present, properties })
         }
         0x40 => Ok(Packet::PubAck(body.number()?, code_if_any(body))),
+        0x50 => Ok(Packet::PubRec(body.number()?, code_if_any(body))),
+        0x70 => Ok(Packet::PubComp(body.number()?, code_if_any(body))),
         0x90 | 0xb0 => {
             let pkid = body.number()?;
             if version == Version::V5 {

@@ -9,7 +9,7 @@ use rumqttc::{QoS, mqttbytes::v4};
 use super::link::Role;
 use super::settings::Version;
 use super::state::Fault;
-use super::{Filter, Link};
+use super::{Filter, Link, Manner};
 use crate::settings::Secret;
 
 /// How many messages may be unacknowledged at once, where this side has a say.
@@ -82,6 +82,7 @@ impl Encoder {
     pub fn publish(
         &mut self,
         pkid: u16,
+        manner: Manner,
         topic: String,
         payload: Bytes,
         limit: usize,
@@ -90,13 +91,18 @@ impl Encoder {
             true => Err(format!("its packet has {size} bytes, and the most allowed is {limit}")),
             false => Ok(()),
         };
-        let (dup, retain) = (false, false);
+        let (dup, retain) = (false, manner.retain);
+        let (qos, qos5, pkid) = match manner.qos {
+            0 => (QoS::AtMostOnce, QoS5::AtMostOnce, 0),
+            1 => (QoS::AtLeastOnce, QoS5::AtLeastOnce, pkid),
+            _ => (QoS::ExactlyOnce, QoS5::ExactlyOnce, pkid),
+        };
         if self.version == Version::V3 {
-            let packet = v4::Publish { dup, qos: QoS::AtLeastOnce, retain, topic, pkid, payload };
+            let packet = v4::Publish { dup, qos, retain, topic, pkid, payload };
             fits(packet.size())?;
             return packet.write(&mut self.bytes).map(drop).map_err(|why| why.to_string());
         }
-        let (qos, topic) = (QoS5::AtLeastOnce, topic.into());
+        let (qos, topic) = (qos5, topic.into());
         let packet = v5::Publish { dup, qos, retain, topic, pkid, payload, properties: None };
         fits(packet.size())?;
         packet.write(&mut self.bytes).map(drop).map_err(|why| why.to_string())
@@ -106,6 +112,10 @@ impl Encoder {
 
     pub fn acknowledge(&mut self, pkid: u16) -> Result<(), Fault> {
         written(v4::PubAck::new(pkid).write(&mut self.bytes))
+    }
+
+    pub fn release(&mut self, pkid: u16) -> Result<(), Fault> {
+        written(v4::PubRel::new(pkid).write(&mut self.bytes))
     }
 
     pub fn ping(&mut self) -> Result<(), Fault> {

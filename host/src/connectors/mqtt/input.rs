@@ -65,10 +65,14 @@ impl Input {
         let mut reports = self.state.0.clone();
         let report = reports.wait_for(|report| {
             report.edition >= edition
-                && matches!(report.state, State::Connected | State::Refused(_))
+                && matches!(
+                    report.state,
+                    State::Connected | State::Refused(_) | State::Untrusted(_)
+                )
         });
         match report.await.map(|report| report.state.clone()) {
             Ok(State::Refused(why)) => Err(format!("{} refused {why}", self.broker)),
+            Ok(State::Untrusted(why)) => Err(format!("{} is not trusted: {why}", self.broker)),
             Ok(_) => Ok(()),
             Err(_) => Err(format!("the input from {} stopped before it was open", self.broker)),
         }
@@ -171,7 +175,7 @@ impl Consumer {
                         self.session.answered(pkid, code, &self.reporter)?
                     }
                     Packet::PingResp => {}
-                    Packet::ConnAck { .. } | Packet::PubAck(..) => return Err(not_mqtt()),
+                    _ => return Err(not_mqtt()),
                 }
             }
             if !items.is_empty() {

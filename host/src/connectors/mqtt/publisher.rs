@@ -1,6 +1,5 @@
-//! A destination: QoS 1 publishes on a connection of their own, which keeps no session.
+//! A destination: publishes on a connection of their own, which keeps no session.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,16 +7,21 @@ use tokio::sync::mpsc;
 use tokio::time::sleep_until;
 
 use super::decode::{Packet, not_mqtt};
+use super::encode::WINDOW;
 use super::filter::check_depth;
+use super::flight::Flight;
 use super::link::Role;
 use super::reason::Code;
 use super::state::{Backoff, Fault, Reporter};
-use super::wire::{BEATS_OF_PATIENCE, Event, Terms, Wire};
+use super::wire::{Event, Terms, Wire};
 use super::{Filter, Link, State, StateHandle};
 use crate::message::{Message, Place, Template};
 use crate::pipeline::{Delivery, Failure, Probe, Reason, Reply, Sent, Sink};
 
 const PATIENCE: Duration = Duration::from_secs(1);
+/// For a broker that names no limit. Mosquitto's default is this many, and in 3.1.1 it has no
+/// way to say so, or to refuse one more.
+const QOS_2_WINDOW: u16 = 20;
 
 /// How a destination publishes.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +44,7 @@ impl Publisher {
         link: Link,
         destination_name: &str,
         topic: Template,
-        _manner: Manner,
+        manner: Manner,
         encode: fn(&Message) -> Bytes,
         own_filters: Vec<Filter>,
     ) -> Self {
@@ -48,7 +52,8 @@ impl Publisher {
         let role = Role::Output(destination_name.into());
         let reporter = Reporter::new(&link, &role);
         let (state, runtime) = (reporter.handle(), link.runtime.clone());
-        runtime.spawn(Producer { link, role, reporter, topic, encode, own_filters }.run(queue));
+        let producer = Producer { link, role, reporter, topic, manner, encode, own_filters };
+        runtime.spawn(producer.run(queue));
         Self { batches, state }
     }
 
@@ -76,19 +81,22 @@ impl Sink for Publisher {
 
 struct Batch {
     unsent: std::vec::IntoIter<Delivery>,
-    /// One for each message that has left `unsent`; none while its PUBACK is awaited.
+    /// One for each message that has left `unsent`; none until it is confirmed.
     answers: Vec<Option<Sent>>,
     reply: Reply,
 }
 
 impl Batch {
-    /// Answers up to the first message that has no answer, and `rest` from there on.
-    fn finish(self, rest: Option<Failure>) {
+    fn confirm_the_rest(self) {
+        let answers = self.answers.into_iter().map(|answer| answer.unwrap_or(Sent::Confirmed));
+        self.reply.send(answers.collect());
+    }
+
+    /// Fails the first message that has no answer, and all behind it.
+    fn fail_the_rest(self, failure: Failure) {
         let count = self.answers.len() + self.unsent.len();
         let mut answers: Vec<_> = self.answers.into_iter().map_while(|answer| answer).collect();
-        if let Some(failure) = rest {
-            answers.resize(count, Sent::Failed(failure));
-        }
+        answers.resize(count, Sent::Failed(failure));
         self.reply.send(answers);
     }
 }
@@ -100,6 +108,7 @@ struct Producer {
     role: Role,
     reporter: Reporter,
     topic: Template,
+    manner: Manner,
     encode: fn(&Message) -> Bytes,
     own_filters: Vec<Filter>,
 }
@@ -124,7 +133,7 @@ impl Producer {
             let detail = format!("{}: {state}", self.reporter.broker);
             self.reporter.set(state, 0);
             if let Some(batch) = batch.take() {
-                batch.finish(Some(Failure::new(Reason::Unreachable, detail)));
+                batch.fail_the_rest(Failure::new(Reason::Unreachable, detail));
             }
             // A batch ends the pause, since the runner spaces its own retries.
             tokio::select! {
@@ -140,8 +149,13 @@ impl Producer {
     async fn connect(&self) -> Result<(Wire, Terms), Fault> {
         let mut wire = Wire::dial(&self.link, 0).await?;
         let terms = wire.log_in(&self.link, &self.role).await?;
-        if !terms.takes_qos_1 {
-            return Err(Fault::Refused("QoS 1, without which nothing is confirmed".into()));
+        // To send with less than was asked for would break a promise without a word.
+        let (qos, most) = (self.manner.qos, terms.max_qos);
+        if qos > most {
+            return Err(Fault::Refused(format!("QoS {qos}: its maximum is `qos = {most}`")));
+        }
+        if self.manner.retain && !terms.takes_retained {
+            return Err(Fault::Refused("`retain`: retain not supported".into()));
         }
         Ok((wire, terms))
     }
@@ -155,37 +169,50 @@ impl Producer {
         batch: &mut Option<Batch>,
     ) -> Result<(), Fault> {
         let mut flight = Flight::default();
+        let qos = self.manner.qos;
+        let window = terms.window.unwrap_or(if qos == 2 { QOS_2_WINDOW } else { WINDOW });
         loop {
             while let Some(packet) = wire.incoming.next()? {
-                match packet {
-                    Packet::PubAck(pkid, code) => {
+                match (qos, packet) {
+                    (2, Packet::PubRec(pkid, code)) if !code.is_refusal() => {
+                        if flight.release(pkid) {
+                            wire.outgoing.release(pkid)?;
+                        }
+                    }
+                    (1, Packet::PubAck(pkid, code))
+                    | (2, Packet::PubRec(pkid, code) | Packet::PubComp(pkid, code)) => {
                         if let (Some(at), Some(batch)) = (flight.land(pkid), &mut *batch) {
                             batch.answers[at] = Some(self.answer(code)?);
                         }
                     }
-                    Packet::PingResp => {}
+                    (_, Packet::PingResp) => {}
                     _ => return Err(not_mqtt()),
                 }
             }
             // To fill each place as it frees would make a write of every message.
-            let refill = flight.awaited.len() <= usize::from(terms.window / 2);
+            let refill = flight.len() <= usize::from(window / 2);
             while let Some(Batch { unsent, answers, .. }) = batch
                 && refill
-                && flight.awaited.len() < terms.window.into()
+                && flight.len() < window.into()
                 && wire.has_room()
                 && let Some(Delivery { message, .. }) = unsent.next()
             {
                 let failure = self.publish(&message, flight.next_pkid(), wire, terms).err();
-                if failure.is_none() {
+                if failure.is_none() && qos > 0 {
                     flight.launch(answers.len());
                 }
                 answers.push(failure.map(Sent::Failed));
             }
-            if let Some(done) = batch.take_if(|b| b.unsent.len() == 0 && flight.awaited.is_empty())
-            {
-                done.finish(None);
+            // No answer comes at QoS 0, so to have left is all that can be known of a message.
+            let landed = if qos == 0 { wire.is_flushed() } else { flight.is_empty() };
+            if let Some(done) = batch.take_if(|batch| landed && batch.unsent.len() == 0) {
+                done.confirm_the_rest();
             }
-            match unless_dropped_or_fed(queue, batch, wire.exchange(true)).await {
+            let wake = match qos == 0 && batch.is_some() {
+                true => unless_dropped_or_fed(queue, batch, wire.flush()).await,
+                false => unless_dropped_or_fed(queue, batch, wire.exchange(true)).await,
+            };
+            match wake {
                 Wake::Dropped => return Ok(()),
                 Wake::Fed => {}
                 Wake::Done(event) => {
@@ -206,15 +233,11 @@ impl Producer {
     ) -> Result<(), Failure> {
         let topic =
             self.topic_for(message).map_err(|why| Failure::new(Reason::BadTemplate, why))?;
-        wire.outgoing.publish(pkid, topic, (self.encode)(message), terms.max_packet).map_err(
-            |why| {
-                let broker = &self.reporter.broker;
-                Failure::new(
-                    Reason::Rejected,
-                    format!("the message is too large for {broker}: {why}"),
-                )
-            },
-        )
+        let payload = (self.encode)(message);
+        wire.outgoing.publish(pkid, self.manner, topic, payload, terms.max_packet).map_err(|why| {
+            let broker = &self.reporter.broker;
+            Failure::new(Reason::Rejected, format!("the message is too large for {broker}: {why}"))
+        })
     }
 
     fn topic_for(&self, message: &Message) -> Result<String, String> {
@@ -238,44 +261,6 @@ impl Producer {
             let detail = format!("{} refused the message: {code}", self.reporter.broker);
             Ok(Sent::Failed(Failure::new(Reason::Rejected, detail)))
         }
-    }
-}
-
-/// The publishes that await their PUBACK.
-#[derive(Default)]
-struct Flight {
-    /// Packet ids in the order sent, each with its place in the batch until it is answered.
-    /// Only the front is removed, so the window also keeps an awaited id from being used again.
-    awaited: VecDeque<(u16, Option<usize>)>,
-    last_pkid: u16,
-    /// Since the last PUBACK.
-    beats: u8,
-}
-
-impl Flight {
-    fn next_pkid(&self) -> u16 {
-        self.last_pkid % u16::MAX + 1
-    }
-
-    fn launch(&mut self, at: usize) {
-        self.last_pkid = self.next_pkid();
-        self.awaited.push_back((self.last_pkid, Some(at)));
-    }
-
-    fn land(&mut self, pkid: u16) -> Option<usize> {
-        let at = self.awaited.iter_mut().find(|(awaited, _)| *awaited == pkid)?.1.take()?;
-        while self.awaited.pop_front_if(|(_, at)| at.is_none()).is_some() {}
-        self.beats = 0;
-        Some(at)
-    }
-
-    /// Catches a broker that answers pings and not messages.
-    fn beat(&mut self) -> Result<(), Fault> {
-        self.beats += u8::from(!self.awaited.is_empty());
-        if self.beats > BEATS_OF_PATIENCE {
-            return Err(Fault::Unreachable("it confirmed no message within `keep-alive`".into()));
-        }
-        Ok(())
     }
 }
 

@@ -31,7 +31,7 @@ impl Code {
 
     /// Whether the same request may succeed later.
     pub fn is_transient(self) -> bool {
-        matches!(self.0, 0x88 | 0x89 | 0x8b | 0x91 | 0x93 | 0x96 | 0x97 | 0x9c | 0x9f)
+        matches!(self.0, 0x88 | 0x89 | 0x8b | 0x91..=0x93 | 0x96 | 0x97 | 0x9c | 0x9f)
     }
 }
 
@@ -57,6 +57,7 @@ impl fmt::Display for Code {
             0x8f => "topic filter invalid",
             0x90 => "topic name invalid",
             0x91 => "packet identifier in use",
+            0x92 => "packet identifier not found",
             0x93 => "receive maximum exceeded",
             0x94 => "topic alias invalid",
             0x95 => "packet too large",

@@ -2,6 +2,7 @@
 
 use std::{borrow::Cow, fmt};
 
+use rustls::pki_types::ServerName;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 use serde::de::{Deserializer, Error, Unexpected, Visitor};
@@ -12,6 +13,7 @@ use crate::connectors::Tls;
 use crate::settings::{Period, Secret};
 
 const PORT: u16 = 1883;
+const TLS_PORT: u16 = 8883;
 const KEEP_ALIVE: Period = Period::secs(30);
 const SESSION_EXPIRY: Period = Period::secs(7 * 86_400);
 const MAX_PREFIX: usize = 256;
@@ -20,7 +22,8 @@ const MAX_PREFIX: usize = 256;
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct BrokerSettings {
-    /// Where it listens: `mqtt://host` or `mqtt://host:port`.
+    /// Where it listens: `mqtt://host:port`, or `mqtts://host:port` for TLS. The default
+    /// ports are 1883 and 8883.
     pub url: BrokerUrl,
     /// The protocol version: "3.1.1", the default, or "5".
     #[serde(default)]
@@ -44,8 +47,11 @@ pub(crate) struct BrokerSettings {
 }
 
 impl BrokerSettings {
-    /// Finds the faults of the login, which no one key shows.
+    /// Finds the faults that no one key shows.
     pub fn check(&self) -> Result<(), String> {
+        if self.tls.is_some() && self.url.tls_name.is_none() {
+            return Err("`tls` needs an `mqtts://` URL; `mqtt://` is not encrypted".into());
+        }
         let username = self.username.as_deref().unwrap_or_default();
         let password = self.password.as_ref().map_or("", Secret::expose);
         check_text("`username`", username)?;
@@ -91,6 +97,8 @@ fn prefix<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Erro
 pub(crate) struct BrokerUrl {
     host: Host,
     port: u16,
+    /// With `mqtts://`, the name that the broker's certificate must have.
+    pub(super) tls_name: Option<ServerName<'static>>,
 }
 
 impl BrokerUrl {
@@ -105,31 +113,38 @@ impl TryFrom<String> for BrokerUrl {
 
     /// No error repeats the text, which may hold a password.
     fn try_from(text: String) -> Result<Self, String> {
-        let fault = |why: &str| format!("{why}; write it as `mqtt://host` or `mqtt://host:port`");
+        let fault =
+            |why: &str| format!("{why}; write it as `mqtt://host:port` or `mqtts://host:port`");
         if !text.contains("://") {
             return Err(fault("this URL has no scheme"));
         }
         let url = Url::parse(&text).map_err(|why| fault(&format!("this is not a URL ({why})")))?;
-        if url.scheme() != "mqtt" {
-            return Err(fault(&format!("`{}://` is not supported", url.scheme())));
-        }
+        let (secure, port) = match url.scheme() {
+            "mqtt" => (false, url.port().unwrap_or(PORT)),
+            "mqtts" => (true, url.port().unwrap_or(TLS_PORT)),
+            other => return Err(fault(&format!("`{other}://` is not supported"))),
+        };
         if !url.username().is_empty() || url.password().is_some() {
             return Err("put the login in `username` and `password`, not in the URL".into());
         }
         if !matches!(url.path(), "" | "/") || url.query().or(url.fragment()).is_some() {
             return Err(fault("a broker's URL has no path; topics go in `from` and `to`"));
         }
-        match (url.host(), url.port().unwrap_or(PORT)) {
-            (None, _) => Err(fault("this URL has no host")),
-            (_, 0) => Err(fault("no broker listens on port 0")),
-            (Some(host), port) => Ok(Self { host: host.to_owned(), port }),
+        let host = url.host().ok_or_else(|| fault("this URL has no host"))?.to_owned();
+        if port == 0 {
+            return Err(fault("no broker listens on port 0"));
         }
+        let name = || ServerName::try_from(host.to_string().replace(['[', ']'], ""));
+        let tls_name = secure.then(name).transpose();
+        let tls_name = tls_name.map_err(|_| fault("no certificate can name this host"))?;
+        Ok(Self { host, port, tls_name })
     }
 }
 
 impl fmt::Display for BrokerUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "mqtt://{}", self.address())
+        let scheme = if self.tls_name.is_some() { "mqtts" } else { "mqtt" };
+        write!(f, "{scheme}://{}", self.address())
     }
 }
 
@@ -199,6 +214,8 @@ mod tests {
             ("mqtt://broker", "broker:1883"),
             ("mqtt://127.0.0.1:9/", "127.0.0.1:9"),
             ("mqtt://[::1]:2", "[::1]:2"),
+            ("mqtts://broker", "broker:8883"),
+            ("mqtts://[::1]:2", "[::1]:2"),
         ] {
             assert_eq!(read(url, "").unwrap().url.address(), address);
         }
@@ -212,6 +229,7 @@ mod tests {
             ("mqtt://", "no host"),
             ("mqtt://me:hunter2@broker:70000", "invalid port"),
             ("mqtt://broker:0", "port 0"),
+            ("mqtts://a..b", "no certificate"),
             ("mqtt://broker/a/b", "no path"),
             ("mqtt://me:hunter2@broker", "`username` and `password`"),
         ] {
@@ -241,6 +259,7 @@ mod tests {
             ("client-id = ''", "1 to 256 bytes"),
             (r#"username = "a\u0000""#, "control character"),
             ("password = 'p'", "needs a `username`"),
+            ("tls = {}", "needs an `mqtts://` URL"),
             ("keepalive = '5s'", "unknown field"),
         ] {
             let error = read("mqtt://b", line).unwrap_err();

@@ -1,11 +1,11 @@
 //! How a connection stands, and when to try it again.
 
-use std::{fmt, mem::discriminant, time::Duration};
+use std::{fmt, io, mem::discriminant, time::Duration};
 
 use tokio::{sync::watch, time::Instant};
 
-use super::Link;
 use super::link::Role;
+use super::{Link, secure};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -21,6 +21,8 @@ pub(crate) enum State {
     Unreachable(String),
     /// The broker said no, and will until someone changes a setting.
     Refused(String),
+    /// The broker did not prove who it is.
+    Untrusted(String),
 }
 
 impl fmt::Display for State {
@@ -30,6 +32,7 @@ impl fmt::Display for State {
             Self::Connected => f.write_str("connected"),
             Self::Unreachable(why) => write!(f, "unreachable: {why}"),
             Self::Refused(why) => write!(f, "refused: {why}"),
+            Self::Untrusted(why) => write!(f, "untrusted: {why}"),
         }
     }
 }
@@ -39,11 +42,22 @@ impl fmt::Display for State {
 pub(super) enum Fault {
     Unreachable(String),
     Refused(String),
+    Untrusted(String),
 }
 
-impl From<std::io::Error> for Fault {
-    fn from(error: std::io::Error) -> Self {
-        Self::Unreachable(error.to_string())
+impl Fault {
+    pub fn closed() -> Self {
+        Self::Unreachable("it closed the connection".into())
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        secure::fault(&error).unwrap_or_else(|| match error.kind() {
+            BrokenPipe | ConnectionReset | UnexpectedEof => Self::closed(),
+            _ => Self::Unreachable(error.to_string()),
+        })
     }
 }
 
@@ -52,6 +66,7 @@ impl From<Fault> for State {
         match fault {
             Fault::Unreachable(why) => Self::Unreachable(why),
             Fault::Refused(why) => Self::Refused(why),
+            Fault::Untrusted(why) => Self::Untrusted(why),
         }
     }
 }

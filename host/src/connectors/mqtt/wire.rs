@@ -10,11 +10,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::Link;
 use super::decode::{Decoder, Packet, not_mqtt};
 use super::encode::{Encoder, WINDOW};
 use super::link::Role;
 use super::state::Fault;
+use super::{Link, secure};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 pub(super) const CLOSE_TIME: Duration = Duration::from_secs(2);
@@ -32,10 +32,11 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 /// What the broker said of itself at the login.
 pub(super) struct Terms {
     pub session_present: bool,
-    /// How many messages may await its PUBACK.
-    pub window: u16,
+    /// How many messages may await its answer, if it says.
+    pub window: Option<u16>,
     pub max_packet: usize,
-    pub takes_qos_1: bool,
+    pub max_qos: u8,
+    pub takes_retained: bool,
     pub takes_labels: bool,
 }
 
@@ -57,6 +58,8 @@ pub(super) struct Wire {
     silent_beats: u8,
     /// Whether the last write found the socket full.
     blocked: bool,
+    /// Whether TLS may still hold bytes that were written.
+    unflushed: bool,
 }
 
 impl Wire {
@@ -64,12 +67,11 @@ impl Wire {
     pub async fn dial(link: &Link, max_payload: usize) -> Result<Self, Fault> {
         let settings = &link.settings;
         settings.check().map_err(|why| Fault::Refused(format!("the login: {why}")))?;
-        let dialled = timeout(CONNECT_TIME, TcpStream::connect(settings.url.address())).await;
-        let stream = dialled.map_err(|_| silent(CONNECT_TIME))??;
-        stream.set_nodelay(true)?;
+        let stream =
+            timeout(CONNECT_TIME, open(link)).await.map_err(|_| silent(CONNECT_TIME))??;
         let beat = settings.keep_alive.0 / 2;
         Ok(Self {
-            stream: Box::new(stream),
+            stream,
             incoming: Decoder::new(settings.version, max_payload),
             outgoing: Encoder::new(settings.version),
             beat,
@@ -77,20 +79,33 @@ impl Wire {
             heard: true,
             silent_beats: 0,
             blocked: false,
+            unflushed: false,
         })
     }
 
     pub async fn log_in(&mut self, link: &Link, role: &Role) -> Result<Terms, Fault> {
         self.outgoing.connect(link, role)?;
         let limit = CONNECT_TIME.min(link.settings.keep_alive.0);
-        let terms = timeout(limit, self.handshake()).await.map_err(|_| silent(limit))??;
+        let answer = timeout(limit, self.handshake()).await.map_err(|_| silent(limit))?;
+        let terms = answer.map_err(|fault| {
+            if fault != Fault::closed() {
+                return fault;
+            }
+            let hint = match link.settings.url.tls_name {
+                Some(_) => "if it wants a client certificate, check `tls.cert`",
+                None => "if this is its port for TLS, write `mqtts://`",
+            };
+            Fault::Unreachable(format!("it hung up at the login; {hint}"))
+        })?;
         self.next_beat.as_mut().reset(Instant::now() + self.beat);
         Ok(terms)
     }
 
     async fn handshake(&mut self) -> Result<Terms, Fault> {
-        self.stream.write_all_buf(&mut self.outgoing.bytes).await?;
-        self.stream.flush().await?;
+        // If this fails, so does the read, which may first find the broker's reason.
+        if self.stream.write_all_buf(&mut self.outgoing.bytes).await.is_ok() {
+            let _ = self.stream.flush().await;
+        }
         let (code, session_present, properties) = loop {
             match self.incoming.next()? {
                 Some(Packet::ConnAck { code, session_present, properties }) => {
@@ -100,7 +115,7 @@ impl Wire {
                 None => {}
             }
             if self.stream.read_buf(&mut self.incoming.room()).await? == 0 {
-                return Err(closed());
+                return Err(Fault::closed());
             }
         };
         if code.is_refusal() {
@@ -118,9 +133,10 @@ impl Wire {
         let max_packet = said.and_then(|said| said.max_packet_size);
         Ok(Terms {
             session_present,
-            window: said.and_then(|said| said.receive_max).unwrap_or(WINDOW).clamp(1, WINDOW),
+            window: said.and_then(|said| said.receive_max).map(|most| most.clamp(1, WINDOW)),
             max_packet: max_packet.map_or(MAX_PACKET, |size| MAX_PACKET.min(size as usize)),
-            takes_qos_1: said.is_none_or(|said| said.max_qos != Some(0)),
+            max_qos: said.and_then(|said| said.max_qos).unwrap_or(2),
+            takes_retained: said.is_none_or(|said| said.retain_available != Some(0)),
             takes_labels: said
                 .is_none_or(|said| said.subscription_identifiers_available != Some(0)),
         })
@@ -135,6 +151,11 @@ impl Wire {
         self.blocked
     }
 
+    /// Whether all that was queued is with the operating system.
+    pub fn is_flushed(&self) -> bool {
+        !self.is_sending() && !self.unflushed
+    }
+
     fn is_sending(&self) -> bool {
         !self.outgoing.bytes.is_empty()
     }
@@ -142,26 +163,37 @@ impl Wire {
     /// Writes all that is queued, reads if `listen`, and keeps the connection alive.
     /// Nothing is lost if it is cancelled.
     pub async fn exchange(&mut self, listen: bool) -> Result<Event, Fault> {
-        poll_fn(|cx| {
-            if self.next_beat.as_mut().poll(cx).is_ready() {
-                return Poll::Ready(self.keep_alive(listen).map(|()| Event::Beat));
-            }
-            let had_room = self.has_room();
-            let sent = self.send(cx);
-            // A broker that hangs up may have answered first, so reading goes before the error.
-            if listen && self.receive(cx)? {
-                return Poll::Ready(Ok(Event::Moved));
-            }
-            sent?;
-            if self.has_room() == had_room { Poll::Pending } else { Poll::Ready(Ok(Event::Moved)) }
+        poll_fn(|cx| self.poll_exchange(cx, listen)).await
+    }
+
+    /// An `exchange` that also ends once all is flushed.
+    pub async fn flush(&mut self) -> Result<Event, Fault> {
+        poll_fn(|cx| match self.poll_exchange(cx, true) {
+            Poll::Pending if self.is_flushed() => Poll::Ready(Ok(Event::Moved)),
+            other => other,
         })
         .await
     }
 
+    fn poll_exchange(&mut self, cx: &mut Context<'_>, listen: bool) -> Poll<Result<Event, Fault>> {
+        if self.next_beat.as_mut().poll(cx).is_ready() {
+            return Poll::Ready(self.keep_alive(listen).map(|()| Event::Beat));
+        }
+        let had_room = self.has_room();
+        let sent = self.send(cx);
+        // A broker that hangs up may have answered first, so reading goes before the error.
+        if listen && self.receive(cx)? {
+            return Poll::Ready(Ok(Event::Moved));
+        }
+        sent?;
+        if self.has_room() == had_room { Poll::Pending } else { Poll::Ready(Ok(Event::Moved)) }
+    }
+
     fn send(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
         while self.is_sending() {
+            self.unflushed = true;
             match Pin::new(&mut self.stream).poll_write(cx, &self.outgoing.bytes)? {
-                Poll::Ready(0) => return Err(closed()),
+                Poll::Ready(0) => return Err(Fault::closed()),
                 Poll::Ready(count) => self.outgoing.bytes.advance(count),
                 Poll::Pending => {
                     self.blocked = true;
@@ -172,14 +204,14 @@ impl Wire {
             self.heard |= std::mem::take(&mut self.blocked);
         }
         // Unfinished, it wakes this task, which then calls it again.
-        let _ = Pin::new(&mut self.stream).poll_flush(cx)?;
+        self.unflushed = Pin::new(&mut self.stream).poll_flush(cx)?.is_pending();
         Ok(())
     }
 
     fn receive(&mut self, cx: &mut Context<'_>) -> Result<bool, Fault> {
         let mut room = self.incoming.room();
         match pin!(self.stream.read_buf(&mut room)).poll(cx)? {
-            Poll::Ready(0) => Err(closed()),
+            Poll::Ready(0) => Err(Fault::closed()),
             Poll::Ready(_) => {
                 self.heard = true;
                 Ok(true)
@@ -224,8 +256,11 @@ impl Wire {
     }
 }
 
-fn closed() -> Fault {
-    Fault::Unreachable("it closed the connection".into())
+async fn open(Link { settings, .. }: &Link) -> Result<Box<dyn Stream>, Fault> {
+    let socket = TcpStream::connect(settings.url.address()).await?;
+    socket.set_nodelay(true)?;
+    let Some(name) = settings.url.tls_name.clone() else { return Ok(Box::new(socket)) };
+    Ok(Box::new(secure::open(socket, name, &settings.tls.clone().unwrap_or_default()).await?))
 }
 
 fn silent(time: Duration) -> Fault {

@@ -130,6 +130,24 @@ fn pubacks_are_matched_by_packet_id() {
 }
 
 #[test]
+fn at_qos_2_only_a_pubcomp_confirms() {
+    let script = Script::new();
+    let mut sink = publisher_with(qos(2), &script.url(), V5, "t");
+    let broker = thread::spawn(move || {
+        let mut peer = script.accept(welcome(V5));
+        (0..2).for_each(|_| peer.expect(0x34));
+        // One PUBREC is repeated, and one is for nothing that was sent.
+        peer.write(&[0x50, 2, 0, 1, 0x50, 2, 0, 1, 0x50, 2, 0, 9, 0x50, 2, 0, 2]);
+        (1..=2).for_each(|pkid| assert_eq!(peer.read().unwrap(), (0x62, vec![0, pkid])));
+        peer.write(&[0x70, 2, 0, 1, 0xe0, 1, 0x98]);
+    });
+    let answers = send(&mut sink, numbers(2));
+    assert_eq!(answers[0], Sent::Confirmed);
+    assert_failed(&answers[1], Reason::Unreachable, "it hung up: administrative action");
+    broker.join().unwrap();
+}
+
+#[test]
 fn nothing_behind_an_unreachable_message_is_confirmed() {
     for (second, why) in [(&[0x40, 3, 0, 2, 0x97][..], "quota exceeded"), (&[], "closed")] {
         let answers = publish_to("", 3, |mut peer| {

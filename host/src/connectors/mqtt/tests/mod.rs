@@ -3,6 +3,7 @@
 mod faults;
 mod filters;
 mod input;
+#[allow(dead_code, reason = "the behaviour tests use the rest")]
 #[path = "../../../../../tests/support/mosquitto.rs"]
 mod mosquitto;
 mod publisher;
@@ -145,12 +146,20 @@ impl Intake {
 }
 
 fn publisher(url: &str, settings: &str, topic: &str) -> Publisher {
+    publisher_with(qos(1), url, settings, topic)
+}
+
+fn qos(qos: u8) -> Manner {
+    Manner { qos, retain: false }
+}
+
+fn publisher_with(manner: Manner, url: &str, settings: &str, topic: &str) -> Publisher {
     let topic = topic.to_owned().try_into().unwrap();
     Publisher::new(
         link(url, settings),
         "out",
         topic,
-        super::Manner { qos: 1, retain: false },
+        manner,
         Message::shared_payload,
         filters(&["own/+"]),
     )

@@ -3,13 +3,15 @@ use super::*;
 #[test]
 fn a_batch_is_published_in_order_and_confirmed() {
     both(|version| {
-        let broker = Mosquitto::start();
-        let subscriber = broker.subscribe("t");
-        let mut sink = publisher(&broker.url(), version, "t");
-        assert_eq!(send(&mut sink, numbers(2000)), vec![Sent::Confirmed; 2000]);
-        assert_eq!(subscriber.texts(2000), numbers(2000));
-        assert_eq!(send(&mut sink, [""; 0]), []);
-        assert_eq!(sink.state().get(), State::Connected);
+        for manner in [0, 1, 2].map(qos) {
+            let broker = Mosquitto::start();
+            let subscriber = broker.subscribe("t");
+            let mut sink = publisher_with(manner, &broker.url(), version, "t");
+            assert_eq!(send(&mut sink, numbers(2000)), vec![Sent::Confirmed; 2000]);
+            assert_eq!(subscriber.texts(2000), numbers(2000));
+            assert_eq!(send(&mut sink, [""; 0]), []);
+            assert_eq!(sink.state().get(), State::Connected);
+        }
     });
 }
 
@@ -106,10 +108,12 @@ fn a_refused_login_keeps_messages_waiting() {
 fn a_refused_message_is_rejected_by_name() {
     let files = [("acl", "topic readwrite yes\n")];
     let broker = Mosquitto::with_files("acl_file {folder}/acl", &files);
-    let mut sink = publisher(&broker.url(), V5, "{/t}");
-    let answers = send(&mut sink, [r#"{"t":"no"}"#, r#"{"t":"yes"}"#]);
-    assert_failed(&answers[0], Reason::Rejected, "not authorized");
-    assert_eq!(answers[1], Sent::Confirmed);
+    for manner in [1, 2].map(qos) {
+        let mut sink = publisher_with(manner, &broker.url(), V5, "{/t}");
+        let answers = send(&mut sink, [r#"{"t":"no"}"#, r#"{"t":"yes"}"#]);
+        assert_failed(&answers[0], Reason::Rejected, "not authorized");
+        assert_eq!(answers[1], Sent::Confirmed);
+    }
 }
 
 #[test]
@@ -125,10 +129,26 @@ fn a_message_over_the_brokers_maximum_is_rejected() {
 }
 
 #[test]
-fn a_broker_without_qos_1_is_named() {
-    let broker = Mosquitto::with_config("max_qos 0");
-    let answers = send(&mut publisher(&broker.url(), V5, "t"), ["a"]);
-    assert_failed(&answers[0], Reason::Unreachable, "QoS 1");
+fn what_a_broker_does_not_support_is_named() {
+    for (limit, too_much, enough, detail) in [
+        ("max_qos 0", qos(1), qos(0), "QoS 1: its maximum is `qos = 0`"),
+        ("max_qos 1", qos(2), qos(1), "QoS 2: its maximum is `qos = 1`"),
+        ("retain_available false", Manner { retain: true, qos: 1 }, qos(1), "retain not supported"),
+    ] {
+        let broker = Mosquitto::with_config(limit);
+        let answer = |manner| send(&mut publisher_with(manner, &broker.url(), V5, "t"), ["a"]);
+        assert_failed(&answer(too_much)[0], Reason::Unreachable, detail);
+        assert_eq!(answer(enough), [Sent::Confirmed]);
+    }
+}
+
+#[test]
+fn at_qos_0_what_has_not_left_is_not_confirmed() {
+    let broker = Mosquitto::start();
+    let mut sink = publisher_with(qos(0), &broker.url(), "keep-alive = '2s'", "t");
+    assert_eq!(send(&mut sink, ["first"]), [Sent::Confirmed]);
+    broker.signal("STOP");
+    assert_failed(&send(&mut sink, [vec![0; 64 << 20]])[0], Reason::Unreachable, "no answer");
 }
 
 #[test]
