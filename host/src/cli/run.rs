@@ -27,6 +27,7 @@ pub(super) struct Run {
 
 impl Run {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
+        survive_a_file_size_limit()?;
         let to_hangups = reload_on_hangup()?;
         let mut builder = Node::builder(common.load()?);
         builder.outcome_file = self.outcomes.clone();
@@ -53,6 +54,14 @@ impl Run {
         let left_dead_letters = summary.counts.dead_letters > 0 && !control.is_draining();
         Ok(if left_dead_letters { DEAD_LETTERS.into() } else { ExitCode::SUCCESS })
     }
+}
+
+/// SIGXFSZ would end the process. With a handler, which Tokio never removes, the write fails as
+/// on a full disk.
+fn survive_a_file_size_limit() -> std::io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let too_large = SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw());
+    runtime.block_on(async { signal(too_large).map(drop) })
 }
 
 /// The first signal drains, and the second halts. While the answer is held, the node is still
