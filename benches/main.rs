@@ -1,7 +1,11 @@
 //! The benchmarks: `scripts/bench [NAME...]`. Under `cargo test` each runs at a token size,
 //! which only shows that it works.
 
+mod backlog;
 mod measure;
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../tests/support/mosquitto.rs"]
+mod mosquitto;
 mod reload;
 
 use measure::Run;
@@ -11,7 +15,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Benchmark = fn(&Run);
 
-const BENCHMARKS: &[(&str, Benchmark)] = &[("reload", reload::swaps), ("restart", reload::restart)];
+const BENCHMARKS: &[(&str, Benchmark)] =
+    &[("backlog", backlog::outage), ("reload", reload::swaps), ("restart", reload::restart)];
 
 fn main() {
     let (flags, names): (Vec<_>, Vec<_>) =
