@@ -32,7 +32,7 @@ fn request(url: &str, options: Value) -> Value {
 }
 
 fn get(url: &str) -> Value {
-    request(url, Value::Null)
+    request(url, json!({}))
 }
 
 #[track_caller]

@@ -12,7 +12,8 @@ use http_body_util::{BodyExt, Full};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tracing::Level;
-use wasmtime::component::Linker;
+use wasmtime::component::{Linker, Resource};
+use wasmtime_wasi_http::p2::bindings::http::outgoing_handler::Host as _;
 use wasmtime_wasi_http::p2::bindings::http::types::{self, HostOutgoingRequest};
 use wasmtime_wasi_http::{
     Error, RequestOptions, WasiBody, WasiHttpCtx, WasiHttpCtxView, WasiHttpHooks, WasiHttpView,
@@ -135,6 +136,18 @@ pub(super) fn add_to_linker(linker: &mut Linker<Host>) -> wasmtime::Result<()> {
     types.func_wrap("[method]outgoing-request.set-authority", |mut store, (request, name)| {
         let long = Option::<String>::as_ref(&name).is_some_and(|name| name.len() > MAX_NAME);
         Ok((if long { Err(()) } else { store.data_mut().http().set_authority(request, name)? },))
+    })?;
+    // The library's own keeps the options that it is given, which would fill the table.
+    let mut handler = linker.instance("wasi:http/outgoing-handler@0.2.12")?;
+    handler.func_wrap("handle", |mut store, (request, options): (_, Option<Resource<_>>)| {
+        let mut http = store.data_mut().http();
+        let lent = options.as_ref().map(|options| Resource::new_borrow(options.rep()));
+        let answer = match http.handle(request, lent) {
+            Ok(response) => Ok(response),
+            Err(error) => Err(error.downcast()?),
+        };
+        options.map(|options| http.table.delete::<types::RequestOptions>(options)).transpose()?;
+        Ok((answer,))
     })?;
     linker.allow_shadowing(false);
     Ok(())
