@@ -19,9 +19,12 @@ function stop(why) {
   process.exit(1);
 }
 
+/** A tool's standard output is shown only if it fails. */
 function node(...args) {
-  const { status } = spawnSync(process.execPath, args, { stdio: "inherit" });
-  if (status !== 0) process.exit(1);
+  const stdio = ["ignore", "pipe", "inherit"];
+  const options = { stdio, encoding: "utf8", maxBuffer: Infinity };
+  const { status, stdout } = spawnSync(process.execPath, args, options);
+  if (status !== 0) stop(stdout?.trimEnd() ?? "");
 }
 
 /** Finds a file in one of jco's dependencies, so that users install nothing else. */

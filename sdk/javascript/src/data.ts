@@ -4,6 +4,11 @@ export type Data = Uint8Array | string;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 
+/** The bindings run in another realm, so their arrays fail `instanceof Uint8Array` here. */
+export function fromHost(bytes: Uint8Array): Uint8Array {
+  return bytes instanceof Uint8Array ? bytes : new Uint8Array(bytes);
+}
+
 export function toBytes(data: Data): Uint8Array {
   if (typeof data === "string") return encoder.encode(data);
   if (data instanceof Uint8Array) return data;

@@ -1,5 +1,13 @@
 import * as host from "stagehost:stage/message@1.0.0";
-import { type Data, parse, stringify, toBytes, toText, toU32 } from "./data.ts";
+import {
+  type Data,
+  fromHost,
+  parse,
+  stringify,
+  toBytes,
+  toText,
+  toU32,
+} from "./data.ts";
 
 /** What a child has instead of its parent's kind, and beside its metadata. */
 export interface Child {
@@ -17,7 +25,7 @@ export class Message {
 
   /** Assign to change it: the host does not see edits in place. */
   get payload(): Uint8Array {
-    return this.#payload;
+    return (this.#payload = fromHost(this.#payload));
   }
   set payload(payload: Data) {
     const bytes = toBytes(payload);
@@ -96,12 +104,13 @@ export class Message {
 
   /** The envelope's signature, for a custom check. */
   get signature(): Uint8Array | undefined {
-    return host.signature();
+    const bytes = host.signature();
+    return bytes && fromHost(bytes);
   }
 
   /** The bytes that the signature must sign. */
   get signedBytes(): Uint8Array {
-    return host.signedBytes();
+    return fromHost(host.signedBytes());
   }
 
   /** Headers travel with the message, and are signed. */

@@ -1,7 +1,15 @@
 // Durable keys and values, committed with the message's outcome. `init` may only read them.
 
 import * as host from "stagehost:stage/state@1.0.0";
-import { type Data, parse, stringify, toBytes, toText, toU32 } from "./data.ts";
+import {
+  type Data,
+  fromHost,
+  parse,
+  stringify,
+  toBytes,
+  toText,
+  toU32,
+} from "./data.ts";
 
 export interface Expiry {
   /** Milliseconds until the key expires; by default it never does. */
@@ -10,7 +18,8 @@ export interface Expiry {
 
 /** The value of `key`, unless it is unset or has expired. */
 export function get(key: string): Uint8Array | undefined {
-  return host.get(key);
+  const bytes = host.get(key);
+  return bytes && fromHost(bytes);
 }
 
 /** The value of `key`, as text. */
