@@ -92,10 +92,24 @@ impl<C: DeserializeOwned + 'static> Functions<C> {
     }
 
     pub(crate) fn start(self, config: &str) -> Result<Box<dyn Instance>, String> {
-        let config = serde_json::from_str(config).map_err(|error| error.to_string())?;
+        let config = read_config(config)?;
         (self.init)(&config).map_err(describe)?;
         Ok(Box::new((self, config)))
     }
+}
+
+fn read_config<C: DeserializeOwned>(json: &str) -> Result<C, String> {
+    let read = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(json));
+    read.map_err(|error| {
+        let (key, text) = (error.path().to_string(), error.inner().to_string());
+        // The place is in JSON that the user never saw, and a mistyped value may be a secret.
+        let text = text.rsplit_once(" at line ").map_or(&*text, |(text, _)| text);
+        match text.rsplit_once(", expected ") {
+            _ if key == "." || text.starts_with("unknown field") => text.into(),
+            Some((_, wanted)) => format!("`{key}`: expected {wanted}"),
+            None => format!("`{key}`: {text}"),
+        }
+    })
 }
 
 /// A started stage. The config's type is erased because the macro cannot name it.

@@ -87,6 +87,13 @@ fn reserved_metadata_is_sealed() {
 }
 
 #[test]
+fn a_mistyped_setting_is_named_and_its_value_is_not_shown() {
+    type Config = std::collections::BTreeMap<String, Vec<u8>>;
+    let stage = Stage::new(|_, _: &Config| Ok(Verdict::Continue), r#"{"pins": [1, "hush"]}"#);
+    assert_eq!(stage.unwrap_err(), "`pins[1]`: expected u8");
+}
+
+#[test]
 fn a_stage_without_settings_refuses_any() {
     let refusal = Stage::new(hold, r#"{"size": 1}"#).unwrap_err();
     assert!(refusal.contains("unknown field `size`"), "{refusal}");

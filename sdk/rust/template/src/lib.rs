@@ -1,6 +1,7 @@
 use stagehost_sdk::{Message, Result, Verdict};
 
 #[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
 struct Config {
     min: f64,
 }
