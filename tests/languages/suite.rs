@@ -13,7 +13,7 @@ pub fn stagehost(project: &Project, args: &[&str]) -> Command {
     let mut command = project.command(args);
     command.env("PATH", env::join_paths(env::split_paths(&path).chain(tools)).unwrap());
     command
-        .env("STAGEHOST_CACHE", project.path("data/cache"))
+        .env("STAGEHOST_CACHE", project.path("data"))
         .env("CARGO_TARGET_DIR", repo("target/stages"));
     command
 }
@@ -87,6 +87,8 @@ fn survives(project: &Project) {
         "node.name = 'edge'\n[pipelines.p]\nfrom = 'stdin'\nto = 'stdout'\n\
          stages = [{ name = 's', wasm = 'stage.wasm', config = { greeting = 'hi', min = 99 } }]",
     );
+    // Compiling can take longer than a test waits for a line.
+    succeed(project, &["run"]);
     let reading = |n| {
         format!(
             r#"{{"device":"sensor-{n}","temperature":{n},"tags":["a","b"],"note":"{:x<120}"}}"#,
