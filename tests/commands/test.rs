@@ -215,6 +215,7 @@ fn what_cannot_be_tested_says_what_to_do() {
     project.write("s/stage.wasm", "text");
     test(&project, &["s"]).expect(2).logged("s/stage.wasm: this is not WebAssembly");
     test(&project, &["s", "s/stage.wasm"]).expect(2).logged("use `--wasm FILE`");
+    test(&project, &["s/stage.py"]).expect(2).logged("name its stage's folder");
     test(&project, &["s", "--set", "a=1"]).expect(2).logged("go with `--stdin`");
     test(&project, &["s", "--wasm", guest("noop").to_str().unwrap()]).expect(0);
 }

@@ -26,8 +26,9 @@ pub(super) struct Test {
     /// Run the cases against this file, in place of the one that they name
     #[arg(long, value_name = "FILE")]
     wasm: Option<PathBuf>,
-    /// Give each line of stdin to this stage: a .wasm file, or a folder with a stage.wasm
-    #[arg(long, value_name = "STAGE", conflicts_with_all = ["paths", "wasm"])]
+    /// Give each line of stdin to this stage: a .wasm file, or a folder with a stage.wasm [default: .]
+    #[arg(long, value_name = "STAGE", num_args = 0..=1, default_missing_value = ".")]
+    #[arg(conflicts_with_all = ["paths", "wasm"])]
     stdin: Option<PathBuf>,
     /// With --stdin, a key of the stage's config; a value that is not JSON is a string
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]

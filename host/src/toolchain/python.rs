@@ -38,6 +38,8 @@ fn recipe(project: &Project<'_>) -> Result<Vec<u8>> {
     let source = fs::read(project.dir.join(PYTHON.marker)).context("cannot read stage.py")?;
     let world = if ticks(&String::from_utf8_lossy(&source)) { "timed-plugin" } else { "plugin" };
     let built = project.scratch("stage.wasm");
+    // An error in stage.py would be followed by a page of the tool's own frames.
+    tool.env("RUST_LIB_BACKTRACE", "0");
     tool.args(["--quiet", "--wit-path", "stagehost/stage.wit", "--world", world]);
     project.run(tool.args(["componentize", "stagehost._app", "--output"]).arg(&built))?;
     fs::read(&built).context("componentize-py wrote no component")

@@ -12,7 +12,7 @@ fn feed(project: &Project, args: &[&str], input: impl AsRef<[u8]>) -> Ended {
 #[test]
 fn each_line_is_answered_as_it_comes() {
     let project = probe("");
-    let args = ["--stdin", ".", "--set", r#"closing=[["emit", "last"]]"#];
+    let args = ["--stdin", "--set", r#"closing=[["emit", "last"]]"#];
     let mut process = Process::spawn(command(&project, &args));
     process.send(r#"[["set-payload","new"],["emit","c","k"],["warn","w"],["println","said"]]"#);
     process.send("\r\n \n");
@@ -29,7 +29,7 @@ fn a_wasm_file_alone_is_tried_with_the_config_that_is_set() {
     let project = Project::new("");
     let args = ["threshold.wasm", "--set", "field=/t", "--set", "min=20"];
     let ended = feed(&project, &args, "\u{feff}{\"t\": 3}\n{\"t\": 30}\n").expect(0);
-    ended.printed("1: drop").printed("2: continue");
+    ended.printed("1: drop").printed("2: continue\nstage: most fuel");
     feed(&project, &args[..1], "").expect(2).logged("--set KEY=VALUE");
 }
 

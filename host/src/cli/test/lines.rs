@@ -44,7 +44,8 @@ fn feed(rig: &mut Rig, logs: &dyn Fn() -> Vec<String>, json: bool) -> io::Result
             true => as_json(number, seen, logs()).to_string(),
             false => as_text(number, given, seen, logs()),
         };
-        writeln!(io::stdout(), "{report}").is_ok()
+        // Most stages have no tick, and so nothing to tell of one.
+        report == "closing tick: continue" || writeln!(io::stdout(), "{report}").is_ok()
     };
     for number in 1.. {
         let Some(size) = read_line(&mut input, &mut line, rig.max_message())? else { break };

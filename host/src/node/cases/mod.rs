@@ -52,6 +52,10 @@ impl Suite {
         let file = match path {
             _ if path == Path::new(".") => CASES_FILE.into(),
             _ if path.is_dir() => path.join(CASES_FILE),
+            _ if sources::is_source(path) => {
+                let why = format!("{} is source; name its stage's folder", path.display());
+                return Err(Error::Usage(why));
+            }
             _ => path.to_owned(),
         };
         if let Ok(false) = file.try_exists() {

@@ -29,14 +29,16 @@ pub(super) fn newer_than(wasm: &Path) -> Option<PathBuf> {
             }
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 folders.push(path);
-            } else if path.extension().is_some_and(|end| SOURCES.iter().any(|it| end == *it))
-                && modified(&path) > Some(built)
-            {
+            } else if is_source(&path) && modified(&path) > Some(built) {
                 return Some(path);
             }
         }
     }
     None
+}
+
+pub(super) fn is_source(path: &Path) -> bool {
+    path.extension().is_some_and(|end| SOURCES.iter().any(|it| end == *it))
 }
 
 fn folder(file: &Path) -> &Path {
