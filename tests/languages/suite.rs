@@ -105,7 +105,8 @@ fn survives(project: &Project) {
         }
         node.kilobytes()
     });
-    let ended = node.finish().expect(0).logged("3000 continue, 297000 drop, 0 fail");
+    // The closing tick adds a child.
+    let ended = node.finish().expect(0).logged("3001 continue, 297000 drop, 0 fail");
     assert!(!ended.log.contains("keeps growing"), "{}", ended.log);
     assert!(memory[2] < memory[0] + 16_000, "its memory in kB: {memory:?}");
 }
