@@ -80,7 +80,8 @@ const ALL_ABSENT: &str = r#"expect.json = '''{"has-id": false, "kind": "test", "
     "signed-bytes": 53, "timely": true, "headers": {}, "metadata": {"op": "read"}, "header": null,
     "chill": null}'''"#;
 
-/// 300,000 messages on default limits, with no failure, and no growth after the first third.
+/// 300,000 messages on default limits, with no failure, and no growth in the last third.
+/// JavaScript's heap takes the first two to reach its size.
 fn survives(project: &Project) {
     project.write(
         "stagehost.toml",
@@ -108,5 +109,5 @@ fn survives(project: &Project) {
     // The closing tick adds a child.
     let ended = node.finish().expect(0).logged("3001 continue, 297000 drop, 0 fail");
     assert!(!ended.log.contains("keeps growing"), "{}", ended.log);
-    assert!(memory[2] < memory[0] + 16_000, "its memory in kB: {memory:?}");
+    assert!(memory[2] < memory[1] + 12_000, "its memory in kB: {memory:?}");
 }
