@@ -5,6 +5,7 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
+use std::time::Instant;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use parking_lot::{Mutex, RwLock};
@@ -22,7 +23,37 @@ pub struct Seen {
     pub closed: AtomicUsize,
     /// `/held` is not answered while this is locked for writing.
     pub hold: RwLock<()>,
-    heads: Mutex<Vec<String>>,
+    requests: Mutex<Vec<Request>>,
+    script: RwLock<Option<Script>>,
+}
+
+type Script = Arc<dyn Fn(&Request) -> String + Send + Sync>;
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    head: String,
+    pub body: Vec<u8>,
+    pub at: Instant,
+}
+
+impl Request {
+    /// The path and query.
+    pub fn target(&self) -> &str {
+        self.head.split(' ').nth(1).unwrap()
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
+    pub fn text(&self) -> &str {
+        str::from_utf8(&self.body).unwrap()
+    }
+}
+
+/// A response. Headers may follow the `status`.
+pub fn whole(status: &str, body: &str) -> String {
+    format!("HTTP/1.1 {status}\r\ncontent-length: {}\r\n\r\n{body}", body.len())
 }
 
 impl Web {
@@ -70,7 +101,16 @@ impl Web {
 
     /// The first line and headers of each request so far.
     pub fn requests(&self) -> Vec<String> {
-        self.seen.heads.lock().clone()
+        self.received().into_iter().map(|request| request.head).collect()
+    }
+
+    pub fn received(&self) -> Vec<Request> {
+        self.seen.requests.lock().clone()
+    }
+
+    /// From now on `script` gives each response, whatever the path.
+    pub fn answer(&self, script: impl Fn(&Request) -> String + Send + Sync + 'static) {
+        *self.seen.script.write() = Some(Arc::new(script));
     }
 }
 
@@ -85,13 +125,17 @@ fn serve(stream: impl Read + Write, seen: &Seen) -> io::Result<()> {
         }
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
         let length = length.map_or(0, |length| length.parse().unwrap());
-        let got = io::copy(&mut stream.by_ref().take(length), &mut io::sink())?;
-        seen.heads.lock().push(head.clone());
-        let target = head.split(' ').nth(1).unwrap();
+        let mut body = Vec::new();
+        let got = stream.by_ref().take(length).read_to_end(&mut body)?;
+        let request = Request { head, body, at: Instant::now() };
+        let script = seen.script.read().clone();
+        seen.requests.lock().push(request.clone());
+        if let Some(script) = script {
+            stream.get_mut().write_all(script(&request).as_bytes())?;
+            continue;
+        }
+        let target = request.target();
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let whole = |status: &str, body: &str| {
-            format!("HTTP/1.1 {status}\r\ncontent-length: {}\r\n\r\n{body}", body.len())
-        };
         let answer = match path {
             "/bytes" => whole("200 OK", &"x".repeat(query.parse().unwrap())),
             "/redirect" => whole(&format!("302 Found\r\nlocation: {query}"), "moved"),

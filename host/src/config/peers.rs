@@ -26,7 +26,7 @@ pub(super) struct PeerSettings {
 
 pub(super) fn read(spot: &Spot<'_>, folder: &Path) -> Option<(Vec<PublicKey>, Option<Peer>)> {
     let PeerSettings { key, url, mut tls } = spot.read()?;
-    let secure = url.as_ref().is_some_and(|url| url.to_string().starts_with("https:"));
+    let secure = url.as_ref().is_some_and(Origin::is_secure);
     if tls.is_some() && !secure && spot.is_sound() {
         spot.near("tls").error("`tls` applies only with a `url` that starts with `https://`");
     }

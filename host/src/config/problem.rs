@@ -36,11 +36,16 @@ impl Origin {
         let line_start = source[..start].rfind('\n').map_or(0, |at| at + 1);
         let text = source[line_start..].lines().next().unwrap_or_default();
         let end = source.floor_char_boundary(span.end).min(line_start + text.len()).max(start);
+        let mut shown = masked(text);
+        if is_among_headers(&source[..line_start]) {
+            shown =
+                starred(&shown, shown.find(['=', ':']).map(|at| at + 1..shown.len()).as_slice());
+        }
         Self {
             file: file.into(),
             line: source[..start].matches('\n').count() + 1,
             column: source[line_start..start].chars().count() + 1,
-            text: masked(text).replace(char::is_control, " "),
+            text: shown.replace(char::is_control, " "),
             width: source[start..end].chars().count().max(1),
         }
     }
@@ -48,8 +53,18 @@ impl Origin {
 
 /// The line with stars for what may be a secret, even under a misspelt key.
 pub(super) fn masked(line: &str) -> String {
-    const TELLING: [&str; 9] =
-        ["pass", "pasw", "pwd", "tok", "secret", "authorization", "api-key", "api_key", "apikey"];
+    const TELLING: [&str; 10] = [
+        "header",
+        "pass",
+        "pasw",
+        "pwd",
+        "tok",
+        "secret",
+        "authorization",
+        "api-key",
+        "api_key",
+        "apikey",
+    ];
     let lower = line.to_ascii_lowercase();
     let keys = TELLING.iter().flat_map(|word| lower.match_indices(word));
     let values = keys.filter_map(|(key, _)| {
@@ -64,7 +79,32 @@ pub(super) fn masked(line: &str) -> String {
         let start = line[..end].find("://").map_or_else(without_scheme, |scheme| scheme + 3);
         (line[..end].contains("://") || line[start..end].contains(':')).then_some(start..end)
     });
-    let hidden: Vec<_> = after_key.into_iter().chain(login).collect();
+    let hidden: Vec<_> = after_key.into_iter().chain(login).chain(url_paths(line)).collect();
+    starred(line, &hidden)
+}
+
+/// What follows the origin of each URL, even of one that lacks its scheme.
+fn url_paths(line: &str) -> impl Iterator<Item = Range<usize>> {
+    let values = line.match_indices("url").filter_map(|(key, _)| {
+        let value = line[key + 3..].trim_start().strip_prefix('=')?;
+        Some(line.len() - value.trim_start_matches([' ', '"', '\'']).len())
+    });
+    values.chain(line.match_indices("://").map(|(at, _)| at)).filter_map(|start| {
+        let url = line[start..].split(['"', '\'']).next()?;
+        let host = url.find("://").map_or(0, |scheme| scheme + 3);
+        Some(start + host + url[host..].find(['/', '?'])? + 1..start + url.len())
+    })
+}
+
+/// Whether a table of `headers` is still open at the end of `before`.
+fn is_among_headers(before: &str) -> bool {
+    before.rsplit_once("headers").is_some_and(|(_, since)| match since.strip_prefix(']') {
+        Some(table) => !table.lines().any(|line| line.trim_start().starts_with('[')),
+        None => since.matches('{').count() > since.matches('}').count(),
+    })
+}
+
+fn starred(line: &str, hidden: &[Range<usize>]) -> String {
     let mask = |(at, c): (usize, char)| {
         let secret = hidden.iter().any(|range| range.contains(&at)) && !" \"'{},".contains(c);
         if secret { '*' } else { c }

@@ -1,9 +1,10 @@
-//! Checks how pipelines connect: to brokers, to files and to each other.
+//! Checks how pipelines connect: to brokers, to peers, to files and to each other.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use super::document::Spot;
+use super::load_tls;
 use super::plan::{PipelinePlan, Plan, What};
 use crate::connectors::{Address, Source, mqtt};
 use crate::settings::suggest;
@@ -30,10 +31,15 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
         }
         for (stage, entry) in pipeline.stages.iter_mut() {
             let What::Builtin(builtin) = &mut entry.what else { continue };
+            let transports = matches!(builtin, Builtin::Transport(_));
             for (at, target) in builtin.targets_mut().iter_mut().enumerate() {
                 let spot = settings_of(&spot, stage).item(at);
                 match &mut target.address {
                     Address::Mqtt { broker, .. } => name_broker(broker, &brokers, &spot),
+                    Address::Url(webhook) => load_tls(webhook.tls.as_mut(), &spot, &plan.folder),
+                    Address::Mesh if !transports => {
+                        spot.error("the mesh carries envelopes; write `transport = \"mesh\"`");
+                    }
                     Address::Pipeline(name) if !pipelines.contains(&name.as_str()) => {
                         let hint = suggest(name, pipelines.iter().copied());
                         spot.near("pipeline").error(format_args!("no pipeline `{name}`{hint}"));
@@ -45,6 +51,7 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
         check_targets(pipeline, &plan.folder, &spot);
         warn(pipeline, &spot);
     }
+    plan.pipelines.iter().for_each(|pipeline| check_mesh(pipeline, plan, root));
     if let Some(cycle) = find_cycle(plan) {
         let spot = root.near("pipelines").near(cycle[0]);
         spot.near("to")
@@ -77,6 +84,32 @@ fn name_broker(broker: &mut Option<String>, known: &[&str], spot: &Spot<'_>) {
             spot.near("broker")
                 .error(format_args!("no broker `{name}`{}", suggest(name, known.iter().copied())));
         }
+    }
+}
+
+fn check_mesh(pipeline: &PipelinePlan, plan: &Plan, root: &Spot<'_>) {
+    let Some((stage, _)) = pipeline.targets().find(|(_, to)| to.address == Address::Mesh) else {
+        return;
+    };
+    let spot = root.near("pipelines").near(&pipeline.name);
+    let settings = settings_of(&spot, stage);
+    // A peer that could not be read has its error.
+    if !settings.is_sound() || root.get("peers").is_some_and(|peers| !peers.is_sound()) {
+        return;
+    }
+    match &pipeline.intake.to_id {
+        Some(peer) if plan.mesh.contains_key(peer) => {}
+        Some(peer) if plan.peers.contains_key(peer) => spot
+            .near("to-id")
+            .error(format_args!("the mesh cannot reach `{peer}`; give `[peers.{peer}]` a `url`")),
+        Some(peer) => {
+            let hint = suggest(peer, plan.peers.keys().map(String::as_str));
+            spot.near("to-id").error(format_args!("no peer `{peer}`{hint}"));
+        }
+        None if plan.mesh.is_empty() => {
+            settings.warn("no peer has a `url`, so every message will fail here");
+        }
+        None => {}
     }
 }
 

@@ -6,9 +6,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::forms::{exactly_one, only_with};
-use super::{Format, mqtt};
+use super::http::{Headers, Webhook};
+use super::{Format, Tls, mqtt};
 use crate::message::Template;
-use crate::settings::{ShortOr, Within};
+use crate::settings::{Period, Secret, ShortOr, Within};
 
 /// A destination.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -24,14 +25,24 @@ pub(crate) struct Target {
 pub(crate) enum Address {
     Stdout,
     File(Template),
-    Mqtt { broker: Option<String>, topic: Template, manner: mqtt::Manner },
+    Mqtt {
+        broker: Option<String>,
+        topic: Template,
+        manner: mqtt::Manner,
+    },
     Pipeline(String),
+    Url(Box<Webhook>),
+    /// The peer that each message names. Its stage makes a destination of each `Peer`.
+    Mesh,
+    Peer(String),
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum TargetWord {
     Stdout,
+    /// Only for `transport`: straight to the peer that a message's `to-id` names.
+    Mesh,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -47,6 +58,14 @@ struct TargetTable {
     qos: Option<Within<0, 2>>,
     /// Whether the broker keeps each topic's last message for new subscribers.
     retain: Option<bool>,
+    /// A URL to post to. Its path and query are a template.
+    url: Option<Secret>,
+    /// Headers for each request. Their values are templates.
+    headers: Option<Headers>,
+    /// How long a request may take. The default is "30s".
+    timeout: Option<Period>,
+    /// Certificates, for an `https://` URL.
+    tls: Option<Tls>,
     /// Another pipeline, which gets a copy.
     pipeline: Option<String>,
     /// What the ledger knows it by, so that its address can change. The default is its address.
@@ -60,9 +79,8 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
 
     fn try_from(written: ShortOr<TargetWord, TargetTable>) -> Result<Self, String> {
         let table = match written {
-            ShortOr::Short(TargetWord::Stdout) => {
-                return Ok(Self { address: Address::Stdout, name: None, format: None });
-            }
+            ShortOr::Short(TargetWord::Stdout) => return Ok(Address::Stdout.into()),
+            ShortOr::Short(TargetWord::Mesh) => return Ok(Address::Mesh.into()),
             ShortOr::Long(table) => table,
         };
         only_with(
@@ -74,6 +92,17 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
                 ("retain", table.retain.is_some()),
             ],
         )?;
+        only_with(
+            "url",
+            table.url.is_some(),
+            [
+                ("headers", table.headers.is_some()),
+                ("timeout", table.timeout.is_some()),
+                ("tls", table.tls.is_some()),
+            ],
+        )?;
+        let headers = table.headers.unwrap_or_default();
+        let webhook = table.url.map(|url| Webhook::new(&url, headers, table.timeout, table.tls));
         let manner = mqtt::Manner {
             qos: table.qos.map_or(1, |qos| qos.0 as u8),
             retain: table.retain.unwrap_or_default(),
@@ -94,10 +123,17 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
                     "mqtt",
                     table.mqtt.map(|topic| Address::Mqtt { broker: table.broker, topic, manner }),
                 ),
+                ("url", webhook.transpose()?.map(|webhook| Address::Url(webhook.into()))),
                 ("pipeline", table.pipeline.map(Address::Pipeline)),
             ],
         )?;
         Ok(Self { address, name: table.name, format: table.format })
+    }
+}
+
+impl From<Address> for Target {
+    fn from(address: Address) -> Self {
+        Self { address, name: None, format: None }
     }
 }
 
@@ -121,6 +157,9 @@ impl fmt::Display for Address {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), topic.source())
             }
             Self::Pipeline(name) => write!(f, "pipeline:{name}"),
+            Self::Url(webhook) => write!(f, "url:{webhook}"),
+            Self::Mesh => f.write_str("mesh"),
+            Self::Peer(name) => write!(f, "mesh:{name}"),
         }
     }
 }

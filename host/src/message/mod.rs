@@ -8,6 +8,7 @@ mod key;
 mod kinds;
 mod pairs;
 mod pointer;
+mod reply;
 mod seal;
 mod stored;
 mod template;

@@ -18,6 +18,9 @@ pub(crate) enum Place {
     Key,
     Topic,
     Path,
+    /// The path and query of one.
+    Url,
+    Header,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, schemars::JsonSchema)]
@@ -126,7 +129,11 @@ impl Template {
         if let Some(text) = self.fixed() {
             return Ok(text.into());
         }
-        let fault = |why: String| format!("template `{}`: {why}", self.source);
+        let fault = |why: String| match place {
+            // Their text may hold a token.
+            Place::Url | Place::Header => why,
+            _ => format!("template `{}`: {why}", self.source),
+        };
         let mut out = String::new();
         for part in &self.parts {
             match part {
@@ -165,18 +172,32 @@ impl Field {
 
 impl Place {
     fn append(self, out: &mut String, value: &str, spans_levels: bool) -> Result<(), &'static str> {
+        let strays = |level| matches!(level, "" | "." | "..");
         match self {
-            Self::Key => {
+            // Values are encoded, so a `?` is the template's own, and has begun the query.
+            Self::Url if !out.contains('?') => {
+                let levels = value.split(|c| c == '/' && spans_levels);
+                for (at, level) in levels.enumerate() {
+                    if strays(level) {
+                        return Err("would leave its place");
+                    }
+                    out.extend((at > 0).then_some('/'));
+                    out.extend(utf8_percent_encode(level, ENCODED));
+                }
+                return Ok(());
+            }
+            Self::Key | Self::Url => {
                 out.extend(utf8_percent_encode(value, ENCODED));
                 return Ok(());
             }
             _ if value.chars().any(is_unprintable) => return Err("holds a control character"),
+            Self::Header => {}
             _ if value.contains('/') && !spans_levels => return Err("would leave its place"),
             Self::Topic if value.contains(['+', '#']) => return Err("would add a wildcard"),
             Self::Topic if out.is_empty() && value.starts_with('$') => {
                 return Err("would name one of the broker's own topics");
             }
-            Self::Path if value.split('/').any(|level| matches!(level, "" | "." | "..")) => {
+            Self::Path if value.split('/').any(strays) => {
                 return Err("would leave its place");
             }
             Self::Topic | Self::Path => {}
@@ -229,6 +250,17 @@ mod tests {
         }
         assert!(render("t/{meta.mqtt.topic}", Place::Topic, "").is_err());
         assert_eq!(render("t/{meta.mqtt.topic*}", Place::Topic, "").unwrap(), "t/x/y");
+    }
+
+    #[test]
+    fn in_a_url_a_value_is_encoded_and_cannot_climb() {
+        let url = |template, value| render(template, Place::Url, &format!(r#"{{"v":"{value}"}}"#));
+        assert_eq!(url("/a/{/v}", "../b?c#d").unwrap(), "/a/..%2Fb%3Fc%23d");
+        assert_eq!(url("/{meta.mqtt.topic*}?v={/v}", "..").unwrap(), "/x/y?v=..");
+        for value in ["..", ".", ""] {
+            let error = url("/hush/.{/v}/b", value).unwrap_err();
+            assert!(error.contains("would leave its place") && !error.contains("hush"), "{error}");
+        }
     }
 
     #[test]

@@ -6,6 +6,7 @@ use std::{path::Path, sync::Arc};
 use smol_str::SmolStr;
 
 use super::Error;
+use super::call::Calls;
 use super::cases::Testing;
 use super::print::Print;
 use super::programs::Programs;
@@ -25,6 +26,7 @@ pub(super) struct Workshop {
     pub key: Arc<SecretKey>,
     pub ledger: Arc<Ledger>,
     pub subscribers: Subscribers,
+    pub calls: Arc<Calls>,
     pub programs: Programs,
     pub versions: Versions,
     /// Set for test cases, which start their Wasm stages themselves.
@@ -84,6 +86,7 @@ impl Workshop {
             key: key.into(),
             ledger,
             subscribers,
+            calls: Arc::default(),
             programs,
             versions: Versions::new(data),
             testing: None,
@@ -153,8 +156,8 @@ impl Workshop {
             site.seat.name = name.into();
             places.push((name.into(), slots.len()));
             site.seat.kinds = entry.kinds.clone();
-            site.seat.sends =
-                matches!(entry.builtin(), Some(Builtin::Transport(_) | Builtin::Notify(_)));
+            // The mesh may fail a message, which must not lose the copies of an earlier stage.
+            site.seat.sends = entry.builtin().is_some_and(|it| sends(it) && !it.sends_by_mesh());
             match site.build(entry) {
                 Ok(stage) => {
                     slots.extend(stage.map(|stage| Slot { seat: site.seat.clone(), stage }))
@@ -190,6 +193,10 @@ impl Workshop {
     }
 }
 
+fn sends(builtin: &Builtin) -> bool {
+    matches!(builtin, Builtin::Transport(_) | Builtin::Notify(_))
+}
+
 struct Place<'w> {
     workshop: &'w mut Workshop,
     plan: &'w Plan,
@@ -211,6 +218,9 @@ impl Place<'_> {
             self.seat.state = space.map_err(|error| error.to_string())?;
         }
         let stage: Box<dyn Stage> = match &entry.what {
+            What::Builtin(builtin) if sends(builtin) => {
+                return Ok(builtin.build(self)?.map(|stage| self.workshop.calls.watch(stage)));
+            }
             What::Builtin(builtin) => return builtin.build(self),
             What::Wasm(settings) => self.wasm(settings)?,
             What::Native(stage) => Box::new(stage.clone()),
@@ -239,6 +249,10 @@ impl Site for Place<'_> {
 
     fn peers(&self) -> Arc<Peers> {
         self.peers.clone()
+    }
+
+    fn mesh(&self) -> Vec<String> {
+        self.plan.mesh.keys().cloned().collect()
     }
 
     fn ledger(&self) -> &Ledger {

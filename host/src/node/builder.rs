@@ -1,12 +1,15 @@
 //! A node before it starts: where a program adds its own stages and subscribers.
 
-use std::{path::PathBuf, sync::Arc};
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+
+use tokio::sync::watch;
 
 use super::assemble::Workshop;
 use super::inputs::check_files;
 use super::reloader::Reloader;
 use super::subscription::{Subscribers, Subscription};
-use super::{Error, Node, supervisor};
+use super::{Emitter, Error, Node, supervisor};
 use crate::config::{Config, Entry, Origin, PipelinePlan, Place, What};
 use crate::ledger::{DataFolder, Ledger};
 use crate::message::Clock;
@@ -21,6 +24,7 @@ pub struct NodeBuilder {
     watch: bool,
     subscriptions: Vec<Subscription>,
     observers: Vec<Arc<dyn Observer>>,
+    started: watch::Sender<Option<Weak<super::Shared>>>,
     pub(crate) outcome_file: Option<PathBuf>,
     pub(crate) control: Arc<Control>,
 }
@@ -33,6 +37,7 @@ impl NodeBuilder {
             watch: false,
             subscriptions: Vec::new(),
             observers: Vec::new(),
+            started: watch::Sender::new(None),
             outcome_file: None,
             control: Arc::default(),
         }
@@ -54,6 +59,11 @@ impl NodeBuilder {
     pub fn subscribe(&mut self, subscription: Subscription) -> &mut Self {
         self.subscriptions.push(subscription);
         self
+    }
+
+    /// A way to send messages, for subscribers and stages, which are made before their node is.
+    pub fn emitter(&self) -> Emitter {
+        Emitter(self.started.subscribe())
     }
 
     /// Calls `listener` with every final outcome, on the thread of its pipeline.
@@ -89,8 +99,13 @@ impl NodeBuilder {
                 |error| Error::Failed(format!("cannot write {}: {error}", path.display()));
             self.observers.push(Arc::new(OutcomeFile::create(path).map_err(unwritable)?));
         }
+        let calls = workshop.calls.clone();
+        self.observers.push(calls.clone());
         let reloader = Reloader::new(self.config, self.edits, workshop, self.watch);
-        supervisor::start(reloader, assemblies, self.observers)
+        let node = supervisor::start(reloader, assemblies, self.observers)?;
+        node.shared.doors.calls.get_or_init(|| calls);
+        self.started.send_replace(Some(Arc::downgrade(&node.shared)));
+        Ok(node)
     }
 }
 

@@ -9,6 +9,7 @@ use super::assemble::Route;
 use super::inputs::subscriptions;
 use super::subscription::Subscribers;
 use crate::config::{PipelinePlan, Plan};
+use crate::connectors::http::{Peer, Poster, Webhook};
 use crate::connectors::mqtt::{BrokerSettings, Filter, Link, Publisher};
 use crate::connectors::{Address, Append, Hop, Stdout};
 use crate::ledger::Ledger;
@@ -35,6 +36,7 @@ pub(super) struct Blueprint {
     pub route: Route,
     /// Its broker, and the pipeline's own filters there.
     broker: Option<(BrokerSettings, Vec<Filter>)>,
+    peer: Option<Peer>,
     outbox_first: bool,
 }
 
@@ -51,8 +53,12 @@ impl Wiring<'_> {
             }
             _ => None,
         };
+        let peer = match address {
+            Some(Address::Peer(name)) => self.plan.mesh.get(name).cloned(),
+            _ => None,
+        };
         let outbox_first = takes_turns && matches!(address, Some(Address::Pipeline(_)));
-        Blueprint { route, broker, outbox_first }
+        Blueprint { route, broker, peer, outbox_first }
     }
 
     /// It keeps its connection if it is among the `former` ones.
@@ -81,7 +87,17 @@ impl Wiring<'_> {
         let Some((target, format)) = blueprint.route.target.clone() else {
             return ready(self.kit.subscribers.clone());
         };
+        let post =
+            |webhook, who| ready(Poster::new(self.kit.runtime.clone(), webhook, format, who));
         match target.address {
+            Address::Url(webhook) => {
+                let who = webhook.origin.to_string();
+                post(*webhook, who)
+            }
+            Address::Peer(name) => {
+                post(Webhook::of_peer(&self.plan.mesh[&name]), format!("peer `{name}`"))
+            }
+            Address::Mesh => unreachable!("its stage asks for each peer instead"),
             Address::Stdout => ready(Stdout::new(format, self.kit.control.clone())),
             Address::File(path) => ready(Append::new(self.plan.folder.clone(), path, format)),
             Address::Pipeline(other) => ready(Hop(inboxes[&other].clone())),

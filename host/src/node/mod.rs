@@ -3,11 +3,13 @@
 mod apply;
 mod assemble;
 mod builder;
+mod call;
 pub(crate) mod cases;
 mod check;
 pub(crate) mod dead_letters;
 mod destinations;
 mod door;
+mod emitter;
 mod error;
 mod gossip;
 mod inputs;
@@ -37,6 +39,8 @@ use tokio::sync::{mpsc, watch};
 pub use builder::{NodeBuilder, Pipeline};
 pub(crate) use check::{Checked, check, load};
 use door::Door;
+use emitter::Doors;
+pub use emitter::Emitter;
 pub use error::Error;
 pub use pending::Pending;
 pub use reloader::Reloaded;
@@ -44,7 +48,7 @@ pub(crate) use remote::Remote;
 pub use subscription::Subscription;
 use supervisor::Event;
 
-use crate::config::{Base, Config};
+use crate::config::Config;
 use crate::message::{Message, PublicKey};
 use crate::observe::{Counts, Sheet, Tally};
 use crate::pipeline::{Control, Form, Outcome};
@@ -79,7 +83,7 @@ pub struct Node {
 struct Shared {
     key: PublicKey,
     control: Arc<Control>,
-    doors: RwLock<BTreeMap<String, Arc<Door>>>,
+    doors: Doors,
     /// They outlast their pipelines.
     tallies: RwLock<BTreeMap<String, Arc<Tally>>>,
     phase: watch::Sender<Phase>,
@@ -186,18 +190,7 @@ impl Node {
         message: Message,
         form: Form,
     ) -> Pending<Result<Outcome, Error>> {
-        let doors = self.shared.doors.read();
-        let door = match doors.get(pipeline) {
-            None => Err(Error::no_pipeline(pipeline, doors.keys().map(String::as_str))),
-            Some(door) if (door.base == Base::Receive) == (form == Form::Raw) => Ok(door.clone()),
-            Some(door) => {
-                let call = if form == Form::Raw { "emit" } else { "receive" };
-                Err(Error::Usage(format!(
-                    "pipeline `{pipeline}` has the base `{}`; call `{call}`",
-                    door.base
-                )))
-            }
-        };
+        let door = self.shared.doors.find(pipeline, &form);
         Pending::new(async move { door?.submit(message, form).await })
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::programs::Programs;
 use crate::config::{PipelinePlan, Plan};
+use crate::connectors::http::Peer;
 use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source};
 use crate::message::PublicKey;
@@ -17,6 +18,7 @@ pub(super) struct Print {
     files: Vec<Option<Sha256Hex>>,
     publishers: Option<Vec<PublicKey>>,
     peers: Option<Peers>,
+    mesh: Option<BTreeMap<String, Peer>>,
     brokers: Vec<BrokerSettings>,
     personality: BTreeMap<String, Within<0, 100>>,
     /// Another pipeline has state of the same name.
@@ -36,12 +38,14 @@ impl Print {
             Address::Mqtt { broker, .. } => broker.as_ref(),
             _ => None,
         });
+        let meshed = pipeline.targets().any(|(_, target)| target.address == Address::Mesh);
         let others = plan.pipelines.iter().filter(|other| other.name != pipeline.name);
         Self {
             pipeline: pipeline.clone(),
             publishers: (!files.is_empty()).then(|| plan.publishers()),
             files,
             peers: verifies.then(|| plan.peers.clone()),
+            mesh: meshed.then(|| plan.mesh.clone()),
             brokers: inputs.chain(outputs).map(|name| plan.brokers[name].clone()).collect(),
             personality: plan.node.personality.clone(),
             shares_state: others

@@ -1,6 +1,7 @@
 //! A stage's view of the message in hand. Every rule on what a stage may do is enforced here,
 //! for native and Wasm stages alike.
 
+mod reply;
 mod retake;
 mod trusted;
 

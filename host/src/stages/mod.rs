@@ -17,7 +17,7 @@ use serde::{Deserialize, Deserializer};
 
 pub(crate) use site::{Peers, Rollback, Site, WasmSettings};
 
-use crate::connectors::Target;
+use crate::connectors::{Address, Target};
 use crate::pipeline::Stage;
 
 /// A stage, or `None` for a named place with nothing to do. The error is for the user.
@@ -110,6 +110,10 @@ impl Builtin {
             Self::Notify(Some(notify)) => &notify.0.0,
             _ => &[],
         }
+    }
+
+    pub fn sends_by_mesh(&self) -> bool {
+        self.targets().iter().any(|target| target.address == Address::Mesh)
     }
 
     pub fn targets_mut(&mut self) -> &mut [Target] {

@@ -56,6 +56,9 @@ pub(crate) trait Site {
 
     fn peers(&self) -> Arc<Peers>;
 
+    /// The names of the peers that have a `url`.
+    fn mesh(&self) -> Vec<String>;
+
     fn ledger(&self) -> &Ledger;
 
     /// Makes `target` a destination of this stage, and gives the number to send to it by.

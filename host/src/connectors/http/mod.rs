@@ -4,9 +4,14 @@ mod bundle;
 mod client;
 mod origin;
 mod peer;
+mod poster;
+mod secrets;
 pub(crate) mod server;
+mod webhook;
 
 pub(crate) use bundle::{BundlePoster, Untaken};
 pub(crate) use client::{Client, Fault, Patience};
 pub(crate) use origin::Origin;
 pub(crate) use peer::Peer;
+pub(crate) use poster::Poster;
+pub(crate) use webhook::{Headers, Webhook};

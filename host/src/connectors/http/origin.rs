@@ -23,6 +23,10 @@ impl Origin {
         format!("{}://{authority}", uri.scheme_str().unwrap_or_default()).parse()
     }
 
+    pub fn is_secure(&self) -> bool {
+        self.scheme == Scheme::HTTPS
+    }
+
     /// The path and query of `uri`, at this origin.
     pub fn rebase(&self, uri: &Uri) -> Result<Uri, http::Error> {
         Uri::builder()

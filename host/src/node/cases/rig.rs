@@ -166,12 +166,16 @@ impl Stage for Sending {
 }
 
 fn address(route: &Route, message: &Message) -> Result<String, String> {
-    let Some((target, _)) = &route.target else { return Ok(route.key()) };
+    let Some((target, format)) = &route.target else { return Ok(route.key()) };
     Ok(match &target.address {
         Address::Stdout => "stdout".into(),
         Address::File(path) => format!("file:{}", path.render(message, Place::Path)?),
         Address::Mqtt { topic, .. } => format!("mqtt:{}", topic.render(message, Place::Topic)?),
-        Address::Pipeline(name) => format!("pipeline:{name}"),
+        // The rest of a URL may be a secret.
+        Address::Url(webhook) => {
+            webhook.request(message, *format).map(|_| format!("url:{}", webhook.origin))?
+        }
+        Address::Pipeline(_) | Address::Mesh | Address::Peer(_) => target.address.to_string(),
     })
 }
 
