@@ -52,6 +52,9 @@ fn signatures_are_checked_against_peers_pins_and_the_own_key() {
         results(&core, 1),
         ["invalid", "valid", "valid", "unknown_sender", "valid", "unsigned"]
     );
+    let (_, unread) = std::io::pipe().unwrap();
+    let status = core.command(&["ledger", "verify"]).stdout(unread).status().unwrap();
+    assert_eq!(status.code(), Some(1));
     call(&core, "ledger verify 2 4 6").expect(0);
 
     alter(&core, "UPDATE messages SET envelope = x'00' WHERE number = 2");

@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use clap::{Args, ValueEnum};
 use serde_json::json;
 
-use super::listing::{Listing, outline};
+use super::listing::{Closed, Listing, outline};
 use super::running::Running;
 use super::selection::Selection;
 use super::{COULD_NOT_RUN, Common, escaped, tell};
@@ -59,18 +59,26 @@ impl Finding {
 
 impl Ledger {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
+        let mut sound = true;
+        match self.print(common, &mut sound) {
+            // A reader who goes away does not undo what has been found.
+            Err(error) if !error.is::<Closed>() => Err(error),
+            _ => Ok(if sound { ExitCode::SUCCESS } else { COULD_NOT_RUN.into() }),
+        }
+    }
+
+    fn print(&self, common: &Common, sound: &mut bool) -> anyhow::Result<()> {
         let (browser, mut out) = (Browser::open(&self.node.data(common)?)?, Listing::new());
         let mut audit = match self.action {
             Action::Verify => Some(Audit::new(common, &browser)?),
             Action::List | Action::Export => None,
         };
-        let mut sound = true;
         let missing = self.selection.entries(
             &browser,
             Shelf::Messages,
             |_| true,
             |entry| {
-                sound &= match (&mut audit, self.action) {
+                *sound &= match (&mut audit, self.action) {
                     (Some(audit), _) => audit.check(&mut out, &entry)?,
                     (None, Action::Export) => export(&mut out, &entry)?,
                     (None, _) => list(&mut out, &entry).map(|()| true)?,
@@ -83,8 +91,7 @@ impl Ledger {
             out.line(Finding::ALL.map(count).join(", "))?;
         }
         out.finish()?;
-        missing.check()?;
-        Ok(if sound { ExitCode::SUCCESS } else { COULD_NOT_RUN.into() })
+        missing.check()
     }
 }
 
