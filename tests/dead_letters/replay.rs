@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::{BROKEN, call, edit, listed, multiply, node, picky, probe, rows, signed};
+use crate::support::web::{Web, whole};
 use crate::support::{Project, json_lines};
 
 /// Its first stage numbers each payload, so a second pass would show.
@@ -67,6 +68,20 @@ fn only_the_failed_destination_gets_the_copy() {
     run.finish().expect(0);
     assert_eq!(project.read("all"), "1\n2\n");
     assert_eq!(project.reasons(), ["continue"; 2]);
+}
+
+#[test]
+fn a_letter_of_the_mesh_goes_to_its_peer_again() {
+    let core = Web::start();
+    core.answer(|_| whole("400 No", ""));
+    let peer = format!("{}url = '{}'", signed("core", "").1, core.origin);
+    let edge = node("edge", &format!("base = 'emit'\ntransport = 'mesh'\nto-id = 'core'{peer}"));
+    edge.run("a\n").expect(3);
+    core.answer(|_| whole("200 OK", ""));
+    call(&edge, "dlq replay --destination transport:mesh:core").expect(0).printed("replayed 1 ");
+    edge.run("").expect(0);
+    let [first, again] = &core.received()[..] else { panic!("{:?}", core.requests()) };
+    assert_eq!(first.body, again.body);
 }
 
 #[test]

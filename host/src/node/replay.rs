@@ -3,6 +3,7 @@
 use super::dead_letters::Progress;
 use super::subscription::Subscribers;
 use crate::config::{PipelinePlan, Plan};
+use crate::connectors::{Address, Target};
 use crate::ledger::{Entry, Ledger, Requeued};
 use crate::message::Message;
 use crate::pipeline::{INPUT, StorageResult, Waiting, parked_at};
@@ -42,7 +43,9 @@ impl Replay<'_> {
             return Err(format!("the pipeline `{}` is no longer in the config", head.pipeline));
         };
         let (stage, destination, attempts) = match (self.at, &head.destination) {
-            (None, Some(destination)) => (sender(pipeline, destination)?, destination.into(), 0),
+            (None, Some(destination)) => {
+                (sender(self.plan, pipeline, destination)?, destination.into(), 0)
+            }
             _ => {
                 let stage = self.at.unwrap_or(&head.stage);
                 self.check_resuming(pipeline, stage, &entry, &message)?;
@@ -119,9 +122,19 @@ impl Replay<'_> {
 }
 
 /// The stage that now sends to a destination.
-fn sender<'p>(pipeline: &'p PipelinePlan, destination: &str) -> Result<&'p str, String> {
-    let mut targets = pipeline.targets();
-    match targets.find(|(stage, target)| target.key(stage) == destination) {
+fn sender<'p>(
+    plan: &Plan,
+    pipeline: &'p PipelinePlan,
+    destination: &str,
+) -> Result<&'p str, String> {
+    let sends = |&(stage, target): &(&str, &Target)| match target.address {
+        Address::Mesh => {
+            let mut peers = plan.mesh.keys().map(|peer| Target::from(Address::Peer(peer.clone())));
+            peers.any(|peer| peer.key(stage) == destination)
+        }
+        _ => target.key(stage) == destination,
+    };
+    match pipeline.targets().find(sends) {
         Some((stage, _)) => Ok(stage),
         // A program adds these, so the config cannot tell.
         None if destination == Subscribers::NAME => Ok("notify"),
