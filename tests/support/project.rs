@@ -1,8 +1,11 @@
 //! A temporary folder with a config in it, and the binary run there.
 
-use std::fs;
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::LazyLock;
 
 use serde_json::Value;
 
@@ -68,7 +71,27 @@ impl Project {
     }
 
     pub fn spawn(&self) -> Process {
+        self.warm_cache();
         Process::spawn(self.command(&["run", "--outcomes", "outcomes.jsonl"]))
+    }
+
+    /// To compile the two usual stages would be most of the time of most tests.
+    fn warm_cache(&self) {
+        static COMPILED: LazyLock<Vec<(OsString, Vec<u8>)>> = LazyLock::new(|| {
+            let first = Project::new(
+                "node.name = 'first'\npipelines.p = { from = 'stdin', stages = [{ name = 'a', wasm = 'probe.wasm' }, \
+                 { name = 'b', wasm = 'threshold.wasm', config = { field = '', min = 0 } }] }",
+            );
+            first.call(&["run"]).expect(0);
+            let entries = fs::read_dir(first.path("data/cache")).unwrap().map(Result::unwrap);
+            entries.map(|entry| (entry.file_name(), fs::read(entry.path()).unwrap())).collect()
+        });
+        let (config, cache) = (self.read("stagehost.toml"), self.path("data/cache"));
+        if !cache.exists() && ["probe.wasm", "threshold.wasm"].iter().any(|it| config.contains(it))
+        {
+            DirBuilder::new().recursive(true).mode(0o700).create(&cache).unwrap();
+            COMPILED.iter().for_each(|(name, code)| fs::write(cache.join(name), code).unwrap());
+        }
     }
 
     /// Those of the latest run so far.
