@@ -3,26 +3,17 @@
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OpenFlags};
 
 use crate::measure::{Run, megabytes, report, stagehost};
 use crate::mosquitto::Mosquitto;
+use crate::process::Watched;
 
 /// How long any one step may take.
 const PATIENCE: Duration = Duration::from_secs(120);
-
-/// Kills the node if the benchmark fails, as it would wait for its broker for ever.
-struct Node(Child);
-
-impl Drop for Node {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
 
 pub fn outage(run: &Run) {
     let total = run.size(1_000_000, 3000);
@@ -39,7 +30,7 @@ pub fn outage(run: &Run) {
     fs::write(path("stagehost.toml"), config).unwrap();
     let mut command = stagehost(folder.path(), &["run", "--json"]);
     command.stdin(Stdio::piped()).stderr(File::create(path("log")).unwrap());
-    let mut node = Node(command.spawn().unwrap());
+    let mut node = Watched::spawn(&mut command);
     let log = || fs::read_to_string(path("log")).unwrap();
     wait_for("the node is ready", || log().contains(" ready").then_some(()));
     let ledger =

@@ -2,11 +2,20 @@
 //! which only shows that it works.
 
 mod backlog;
+mod bridge;
+mod compare;
+mod growth;
+mod lines;
 mod measure;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/support/mosquitto.rs"]
 mod mosquitto;
+mod peers;
+mod process;
+mod readings;
 mod reload;
+mod signed;
+mod stage;
 
 use measure::Run;
 
@@ -15,8 +24,19 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Benchmark = fn(&Run);
 
-const BENCHMARKS: &[(&str, Benchmark)] =
-    &[("backlog", backlog::outage), ("reload", reload::swaps), ("restart", reload::restart)];
+const BENCHMARKS: &[(&str, Benchmark)] = &[
+    ("stage", stage::no_op),
+    ("emit", signed::emit),
+    ("receive", signed::receive),
+    ("alone", signed::alone),
+    ("mqtt", bridge::through_a_broker),
+    ("lines", lines::filter_lines),
+    ("growth", growth::tenfold),
+    ("idle", growth::idle),
+    ("backlog", backlog::outage),
+    ("reload", reload::swaps),
+    ("restart", reload::restart),
+];
 
 fn main() {
     let (flags, names): (Vec<_>, Vec<_>) =

@@ -31,9 +31,13 @@ pub fn percentile<T: Copy + PartialOrd>(values: &mut [T], share: f64) -> T {
 
 /// A line of `/proc/PID/status` that counts kilobytes, such as `VmRSS`, in megabytes.
 pub fn megabytes(pid: u32, field: &str) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0 / 1e6
+    try_megabytes(pid, field).expect("the process has ended")
+}
+
+pub fn try_megabytes(pid: u32, field: &str) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+    Some(line.trim().trim_end_matches(" kB").parse::<f64>().ok()? * 1024.0 / 1e6)
 }
 
 /// A stage that `scripts/build-guests` has built.
