@@ -4,6 +4,7 @@ mod check;
 mod config_errors;
 mod lines;
 mod placing;
+mod progress;
 mod run;
 mod start;
 mod test;

@@ -8,6 +8,7 @@ mod key;
 mod ledger;
 mod listing;
 mod new;
+mod progress;
 mod reload;
 mod run;
 mod running;

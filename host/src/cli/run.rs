@@ -40,7 +40,7 @@ impl Run {
         };
         drop(started);
         let _ = to_hangups.send(node.remote());
-        let end = node.finish().wait();
+        let end = super::progress::during(&node.remote(), || node.finish().wait());
         if control.cause() == Some(Halt::OutputClosed) {
             return Ok(ExitCode::SUCCESS);
         }

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::{Buf, Bytes, BytesMut};
 use parking_lot::{Condvar, Mutex};
@@ -16,6 +17,8 @@ const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 pub(crate) struct Feed {
     aim: Mutex<Aim>,
     changed: Condvar,
+    /// The bytes so far.
+    pub read: AtomicU64,
 }
 
 #[derive(Default)]
@@ -76,6 +79,7 @@ pub(crate) fn read_lines(
                  if they end its lines, convert it with `tr '\\r' '\\n'`"
             );
         }
+        feed.read.fetch_add(count as u64, Relaxed);
         // The end of the input ends its last line.
         lines.split(if count == 0 { b"\n" } else { &chunk[..count] }, &mut items);
         if !feed.push(items.drain(..)) || count == 0 {

@@ -72,6 +72,8 @@ impl Wiring<'_> {
 pub(super) struct Reader {
     pub source: Source,
     pub feed: Arc<Feed>,
+    /// Its bytes, if it is a plain file.
+    pub size: Option<u64>,
     ended: Arc<AtomicBool>,
 }
 
@@ -90,7 +92,10 @@ impl Reader {
         if path.is_none() && io::stdin().is_terminal() {
             tracing::info!(%pipeline, "type a message on each line; Ctrl-D ends the input");
         }
-        let reader = Self { source: source.clone(), feed: Arc::default(), ended: Arc::default() };
+        let file = path.as_deref().unwrap_or("/dev/stdin".as_ref()).metadata().ok();
+        let size = file.filter(|file| file.is_file()).map(|file| file.len());
+        let reader =
+            Self { source: source.clone(), feed: Arc::default(), size, ended: Arc::default() };
         let (Self { feed, ended, .. }, control, limit) =
             (reader.clone(), wiring.kit.control.clone(), wiring.limit());
         let thread =

@@ -17,6 +17,7 @@ mod live;
 mod pending;
 mod print;
 mod programs;
+mod progress;
 mod reloader;
 mod remote;
 mod replay;

@@ -87,6 +87,10 @@ impl Mailbox {
         self.for_settler.notify_one();
     }
 
+    pub fn trees_settled(&self) -> u64 {
+        self.settled.load(SeqCst)
+    }
+
     pub fn settle(&self, tree: u64) {
         let _state = self.state.lock();
         self.settled.store(tree, SeqCst);
@@ -173,7 +177,7 @@ impl Outlet for Post {
     }
 
     fn settled(&self) -> u64 {
-        self.0.settled.load(SeqCst)
+        self.0.trees_settled()
     }
 
     fn wait_for(&mut self, tree: u64) {

@@ -108,6 +108,11 @@ impl Running {
         async { answer.await.unwrap_or_default() }
     }
 
+    /// The share of all that it has been given so far that is settled.
+    pub fn share_done(&self) -> f64 {
+        (self.mailbox.trees_settled() as f64 / self.inbox.pushed().max(1) as f64).min(1.0)
+    }
+
     pub fn destinations(&self) -> Vec<Arc<Gauge>> {
         self.gauges.lock().clone()
     }
