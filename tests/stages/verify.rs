@@ -80,3 +80,19 @@ fn a_custom_check_decides_all_but_the_id_and_the_recipient() {
     assert_eq!(core.reasons(), ["invalid_signature", "wrong_recipient", "no", "continue"]);
     assert_eq!(seen[0]["verified"], true);
 }
+
+#[test]
+fn a_backlog_of_single_signatures_is_judged_in_order_and_forgeries_are_found() {
+    let edge = sender("edge", "sign.batch = 1");
+    let payloads: Vec<_> = (0..600).map(|n| n.to_string()).collect();
+    let mut envelopes = json_lines(&edge.run(lines(&payloads)).expect(0).stdout());
+    // Each has the true signature of its neighbour, which has just been found good.
+    for n in (7..600).step_by(7) {
+        envelopes[n]["signature"] = envelopes[n - 1]["signature"].clone();
+    }
+    let core = receiver(&edge, "");
+    let genuine = |n: &usize| *n == 0 || !n.is_multiple_of(7);
+    let passed: Vec<_> = (0..600).filter(genuine).map(|n| n.to_string()).collect();
+    assert_eq!(core.run(lines(&envelopes)).expect(0).lines(), passed);
+    assert_eq!(core.reasons().iter().filter(|it| *it == "invalid_signature").count(), 85);
+}

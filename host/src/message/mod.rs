@@ -13,6 +13,7 @@ mod seal;
 mod stored;
 mod template;
 mod timestamp;
+mod verifier;
 
 use std::sync::{Arc, OnceLock};
 
@@ -26,10 +27,11 @@ pub(crate) use key::SecretKey;
 pub use key::{KeyError, PublicKey};
 pub(crate) use kinds::Kinds;
 pub(crate) use pointer::Pointer;
-pub(crate) use seal::{Signer, Verifier};
+pub(crate) use seal::Signer;
 pub(crate) use stored::Stored;
 pub(crate) use template::{Place, Template};
 pub(crate) use timestamp::format_timestamp;
+pub(crate) use verifier::Verifier;
 
 use hash::Hash;
 use pairs::Pairs;

@@ -6,13 +6,13 @@
 
 use std::sync::{Arc, OnceLock};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use super::hash::{self, Hash};
-use super::{Message, PublicKey, SecretKey};
+use super::{Message, SecretKey};
 
 const DOMAIN: &[u8] = b"stagehost/envelope/1\0";
 pub(super) const STEP: usize = 33;
@@ -25,21 +25,35 @@ pub(super) type Proof = SmallVec<[u8; 6 * STEP]>;
 
 #[derive(Clone)]
 pub(super) enum Seal {
-    Given(Arc<([u8; 64], Proof)>),
+    Given(Arc<Given>),
     Leaf(Arc<Tree>, usize),
+}
+
+/// The signature that an envelope came with. An edit takes it off, so it stands for one content.
+pub(super) struct Given {
+    pub signature: [u8; 64],
+    pub proof: Proof,
+    /// A key that it has been checked against, and whether that one made it.
+    pub checked: OnceLock<([u8; 32], bool)>,
+}
+
+impl Given {
+    pub fn new(signature: [u8; 64], proof: Proof) -> Self {
+        Self { signature, proof, checked: OnceLock::new() }
+    }
 }
 
 impl Seal {
     pub fn signature(&self) -> &[u8; 64] {
         match self {
-            Self::Given(given) => &given.0,
+            Self::Given(given) => &given.signature,
             Self::Leaf(tree, _) => &tree.signed().signature,
         }
     }
 
     pub fn proof(&self) -> Proof {
         match self {
-            Self::Given(given) => given.1.clone(),
+            Self::Given(given) => given.proof.clone(),
             Self::Leaf(tree, index) => tree.signed().proof(*index),
         }
     }
@@ -97,7 +111,7 @@ impl SignedTree {
     }
 }
 
-fn signed_bytes(root: &Hash) -> Vec<u8> {
+pub(super) fn signed_bytes(root: &Hash) -> Vec<u8> {
     [DOMAIN, root].concat()
 }
 
@@ -113,11 +127,16 @@ impl Message {
     }
 
     pub(super) fn root(&self) -> Hash {
-        let proof = self.0.seal.as_ref().map(Seal::proof).unwrap_or_default();
-        proof.chunks_exact(STEP).fold(self.leaf(), |hash, step| match step[0] {
-            SIBLING_ON_LEFT => hash::node(&step[1..], &hash),
-            _ => hash::node(&hash, &step[1..]),
-        })
+        let climb = |proof: &[u8]| {
+            proof.chunks_exact(STEP).fold(self.leaf(), |hash, step| match step[0] {
+                SIBLING_ON_LEFT => hash::node(&step[1..], &hash),
+                _ => hash::node(&hash, &step[1..]),
+            })
+        };
+        match &self.0.seal {
+            Some(Seal::Given(given)) => climb(&given.proof),
+            other => climb(&other.as_ref().map(Seal::proof).unwrap_or_default()),
+        }
     }
 }
 
@@ -155,37 +174,5 @@ impl Signer {
             Seal::Leaf(tree, 0)
         });
         message.edit_local().seal = Some(seal);
-    }
-}
-
-/// Checks signatures, doing the curve arithmetic once for each tree.
-#[derive(Default)]
-pub(crate) struct Verifier {
-    checked: HashSet<([u8; 32], Hash, [u8; 64])>,
-}
-
-impl Verifier {
-    const MAX_CHECKED: usize = 4096;
-
-    /// Whether the id matches the content, and one of `keys` signed the message.
-    pub fn accepts(&mut self, message: &Message, keys: &[PublicKey]) -> bool {
-        let Some(signature) = message.signature() else { return false };
-        if !message.id_matches_content() {
-            return false;
-        }
-        let root = message.root();
-        let entry = |key: &PublicKey| (*key.as_bytes(), root, signature);
-        if keys.iter().any(|key| self.checked.contains(&entry(key))) {
-            return true;
-        }
-        let bytes = signed_bytes(&root);
-        let Some(key) = keys.iter().find(|key| key.verifies(&bytes, &signature)) else {
-            return false;
-        };
-        if self.checked.len() >= Self::MAX_CHECKED {
-            self.checked.clear();
-        }
-        self.checked.insert(entry(key));
-        true
     }
 }

@@ -16,7 +16,7 @@ use crate::config::{ConfigError, Entry, PipelinePlan, Plan, Problem, What};
 use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
-use crate::pipeline::{Control, Course, Env, Policy, STAGE_STACK, Seat, Slot, Stage, Turn};
+use crate::pipeline::{Control, Course, Env, Policy, STAGE_STACK, Scout, Seat, Slot, Stage, Turn};
 use crate::stages::{Built, Builtin, Peers, Site, WasmSettings, gossip, rate_limit, verify};
 
 /// What all pipelines of a node are built from.
@@ -146,9 +146,10 @@ impl Workshop {
             seat: Seat::default(),
             policy: &pipeline.policy,
             routes: Vec::new(),
+            scout: None,
             versions: BTreeMap::new(),
         };
-        let (mut slots, mut places) = (Vec::new(), Vec::new());
+        let (mut slots, mut places, mut scout) = (Vec::new(), Vec::new(), None);
         let last_verify =
             pipeline.stages.iter().filter(|(_, entry)| entry.role == Some("verify")).last();
         site.seat.exposed = last_verify.is_some();
@@ -158,7 +159,11 @@ impl Workshop {
             site.seat.kinds = entry.kinds.clone();
             // The mesh may fail a message, which must not lose the copies of an earlier stage.
             site.seat.sends = entry.builtin().is_some_and(|it| sends(it) && !it.sends_by_mesh());
-            match site.build(entry) {
+            let built = site.build(entry);
+            if let Some(offered) = site.scout.take().filter(|_| slots.is_empty()) {
+                scout = Some(offered);
+            }
+            match built {
                 Ok(stage) => {
                     slots.extend(stage.map(|stage| Slot { seat: site.seat.clone(), stage }))
                 }
@@ -184,6 +189,7 @@ impl Workshop {
                 intake: pipeline.intake.clone(),
                 slots,
                 places,
+                scout,
                 policy: pipeline.policy,
                 turn,
             },
@@ -205,6 +211,7 @@ struct Place<'w> {
     seat: Seat,
     policy: &'w Policy,
     routes: Vec<Route>,
+    scout: Option<Scout>,
     versions: BTreeMap<SmolStr, Version>,
 }
 
@@ -279,6 +286,10 @@ impl Site for Place<'_> {
             versions.start(programs, &Order { settings, folder, env, seat, policy, ledger })?;
         self.versions.insert(seat.name.clone(), version);
         Ok(stage)
+    }
+
+    fn scout(&mut self, scout: Scout) {
+        self.scout = Some(scout);
     }
 
     fn rates(&mut self) -> rate_limit::Table {

@@ -38,7 +38,7 @@ pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
 pub(crate) use parking::parked_at;
 pub(crate) use policy::{OnError, Policy, Retry};
-pub(crate) use runner::{Course, Turn};
+pub(crate) use runner::{Course, Scout, Turn};
 pub(crate) use running::{MAX_STAGES, Running, STAGE_STACK};
 pub(crate) use settler::{Destination, Exits, Gauge, Observer};
 pub(crate) use sink::{Answers, Delivery, Probe, Reply, Sent, Sink};

@@ -12,8 +12,9 @@ use smol_str::SmolStr;
 
 use super::command::{Command, Done, Errand, Swap};
 use super::mailbox::Mailbox;
-use super::walk::Walk;
+use super::walk::{Stop, Walk};
 use super::{Inbox, Intake, Item, Policy, Slot, Storage};
+use crate::message::Message;
 
 /// How many messages read one snapshot of the ledger.
 const SNAPSHOT: usize = 256;
@@ -21,12 +22,19 @@ const SNAPSHOT: usize = 256;
 /// Pipelines that share state take turns: one commits its run before the next reads.
 pub(crate) type Turn = Arc<Mutex<()>>;
 
+/// How many messages a scout is shown at once, when fewer than that are left of the last lot.
+const AHEAD: usize = 32;
+
+/// Is shown queued messages before their turn, so that work on them can begin elsewhere.
+pub(crate) type Scout = Box<dyn FnMut(&Message) + Send>;
+
 /// The way of a message through one pipeline.
 pub(crate) struct Course {
     pub intake: Intake,
     pub slots: Vec<Slot>,
     /// Every stage's name, in order, with the first of `slots` that is not before it.
     pub places: Vec<(SmolStr, usize)>,
+    pub scout: Option<Scout>,
     pub policy: Policy,
     pub turn: Option<Turn>,
 }
@@ -43,6 +51,8 @@ pub(super) struct Runner {
     mailbox: Arc<Mailbox>,
     storage: Arc<dyn Storage>,
     course: Course,
+    /// The first of the run, as they have passed the intake.
+    admitted: VecDeque<(Message, Option<Stop>)>,
     timers: Vec<Timer>,
     /// What is to be done once all that is now queued has been carried.
     when_through: Vec<Afterwards>,
@@ -76,6 +86,7 @@ impl Runner {
             mailbox,
             storage,
             course,
+            admitted: VecDeque::new(),
             timers: Vec::new(),
             when_through: Vec::new(),
             ending: None,
@@ -133,13 +144,33 @@ impl Runner {
             if self.inbox.has_commands() || self.walk.env.control.is_halted() {
                 return;
             }
+            self.look_ahead(run);
             let Some(Item { mut message, form, ticket }) = run.pop_front() else { return };
-            let stopped = self.course.intake.admit(&mut message, &form, &self.walk.env);
+            let (message, stopped) = self.admitted.pop_front().unwrap_or_else(|| {
+                let stopped = self.course.intake.admit(&mut message, &form, &self.walk.env);
+                (message, stopped)
+            });
             self.walk.root(&mut self.course.slots, message, ticket, stopped);
             self.tick_if_due();
             if count % SNAPSHOT == 0 {
                 self.walk.catch_up();
             }
+        }
+    }
+
+    #[inline]
+    fn look_ahead(&mut self, run: &VecDeque<Item>) {
+        let Some(scout) = &mut self.course.scout else { return };
+        if run.len() == 1 || self.admitted.len() >= AHEAD {
+            return;
+        }
+        for Item { message, form, .. } in run.range(self.admitted.len()..).take(AHEAD) {
+            let mut message = message.clone();
+            let stopped = self.course.intake.admit(&mut message, form, &self.walk.env);
+            if stopped.is_none() {
+                scout(&message);
+            }
+            self.admitted.push_back((message, stopped));
         }
     }
 
@@ -215,6 +246,7 @@ impl Runner {
             let _ = changed.recv();
         }
         self.walk.env = env;
+        self.admitted.clear();
         let former = std::mem::replace(&mut self.course, course);
         self.set_timers(&former.slots);
         self.walk.policy = self.course.policy;

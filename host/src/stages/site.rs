@@ -9,7 +9,7 @@ use super::rate_limit;
 use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{PublicKey, SecretKey};
-use crate::pipeline::{Env, Stage};
+use crate::pipeline::{Env, Scout, Stage};
 use crate::settings::{Json, Period, Sha256Hex, Within};
 use crate::wasm::Limits;
 
@@ -69,6 +69,10 @@ pub(crate) trait Site {
 
     /// Loads a Wasm stage and runs its `init`.
     fn wasm(&mut self, settings: &WasmSettings) -> Result<Box<dyn Stage>, String>;
+
+    /// Has `scout` shown each message before its turn, if this is the pipeline's first stage.
+    /// An earlier one may be there to spare it the work.
+    fn scout(&mut self, scout: Scout);
 
     /// This stage's counts, which outlive one plan of its pipeline.
     fn rates(&mut self) -> rate_limit::Table;

@@ -1,10 +1,14 @@
 //! `verify`: checks who sent a message, and that it is for this node.
 
+mod ahead;
+
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use schemars::JsonSchema;
 use serde::Deserialize;
+
+use ahead::Ahead;
 
 use super::{Build, Built, Peers, Site, built};
 use crate::message::{Pointer, PublicKey, Verifier};
@@ -44,7 +48,9 @@ impl Build for Settings {
                 Some((space.map_err(|error| error.to_string())?, self_attesting.clone()))
             }
         };
-        built(Verify { peers: site.peers(), pins, verifier: Verifier::default() })
+        let verify = Verify::new(site.peers(), pins);
+        site.scout(Box::new(verify.ahead.clone().scout()));
+        built(verify)
     }
 }
 
@@ -52,13 +58,18 @@ struct Verify {
     peers: Arc<Peers>,
     pins: Option<(Space, Pointer)>,
     verifier: Verifier,
+    ahead: Arc<Ahead>,
 }
 
 impl Verify {
+    fn new(peers: Arc<Peers>, pins: Option<(Space, Pointer)>) -> Self {
+        Self { ahead: Ahead::new(peers.clone()), peers, pins, verifier: Verifier::default() }
+    }
+
     /// `None` if no key is known for the sender.
     fn is_signed_by_sender(&mut self, cx: &mut Context<'_>) -> Option<bool> {
         if let Some(keys) = self.peers.get(cx.from_id()) {
-            return Some(self.verifier.accepts(cx, keys));
+            return Some(self.verifier.accepts_or_helps(cx, keys, || self.ahead.lend_a_hand()));
         }
         let (space, pointer) = self.pins.as_ref()?;
         let sender = Key::from(cx.from_id().as_bytes());
@@ -147,7 +158,7 @@ mod tests {
     fn verify(attesting: bool) -> Harness {
         let peers = Arc::new(Peers::from([("edge".into(), vec![public(1), public(2)])]));
         let pins = attesting.then(|| (Space(1), "/key".to_owned().try_into().unwrap()));
-        Harness::new(Verify { peers, pins, verifier: Verifier::default() })
+        Harness::new(Verify::new(peers, pins))
     }
 
     #[track_caller]

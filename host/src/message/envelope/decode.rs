@@ -10,7 +10,7 @@ use smol_str::SmolStr;
 
 use super::{EnvelopeError, is_node_name};
 use crate::message::pairs::Pairs;
-use crate::message::seal::{MAX_STEPS, Proof, SIBLING_ON_RIGHT, STEP, Seal};
+use crate::message::seal::{Given, MAX_STEPS, Proof, SIBLING_ON_RIGHT, STEP, Seal};
 use crate::message::{Fields, Id, Identity, Message, timestamp};
 
 impl Message {
@@ -114,7 +114,7 @@ fn seal(signature: &Text<'_>, proof: Option<&Text<'_>>) -> Result<Seal, &'static
         .filter(|proof| proof.len().is_multiple_of(STEP) && proof.len() <= MAX_STEPS * STEP)
         .filter(|proof| proof.chunks(STEP).all(|step| step[0] <= SIBLING_ON_RIGHT))
         .ok_or("`proof` is not up to 16 steps of a side and a hash, in base64")?;
-    Ok(Seal::Given(Arc::new((signature, Proof::from_vec(proof)))))
+    Ok(Seal::Given(Arc::new(Given::new(signature, Proof::from_vec(proof)))))
 }
 
 // Written out, because a derived reader lets an unknown field repeat and takes null for absent.
