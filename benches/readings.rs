@@ -38,6 +38,6 @@ pub fn write_file(path: &Path, count: usize, size: usize) {
 /// The entry of the Wasm JSON filter, with the keys of its `place`.
 pub fn filter(min: u32, place: &str) -> String {
     format!(
-        "{{ name = 'filter', wasm = 'threshold.wasm', {place} config = {{ field = '/temperature', min = {min} }} }}"
+        "{{ name = 'keep', wasm = 'threshold.wasm', {place} config = {{ field = '/temperature', min = {min} }} }}"
     )
 }
