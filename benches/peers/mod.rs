@@ -44,10 +44,10 @@ pub fn node_red(port: u16, folder: &Path) -> Watched {
         { "id": "tab", "type": "tab" },
         { "id": "broker", "type": "mqtt-broker", "broker": "127.0.0.1", "port": port, "protocolVersion": 4,
           "cleansession": true, "keepalive": 60, "autoConnect": true },
-        { "id": "in", "z": "tab", "type": "mqtt in", "broker": "broker", "topic": "in", "qos": "1",
+        { "id": "in", "z": "tab", "x": 0, "y": 0, "type": "mqtt in", "broker": "broker", "topic": "in", "qos": "1",
           "datatype": "utf8", "wires": [["filter"]] },
-        { "id": "filter", "z": "tab", "type": "function", "func": filter, "outputs": 1, "wires": [["out"]] },
-        { "id": "out", "z": "tab", "type": "mqtt out", "broker": "broker", "topic": "out", "qos": "1", "wires": [] },
+        { "id": "filter", "z": "tab", "x": 0, "y": 0, "type": "function", "func": filter, "outputs": 1, "wires": [["out"]] },
+        { "id": "out", "z": "tab", "x": 0, "y": 0, "type": "mqtt out", "broker": "broker", "topic": "out", "qos": "1", "wires": [] },
     ]);
     fs::write(folder.join("flows.json"), flows.to_string()).unwrap();
     let settings = json!({

@@ -25,4 +25,4 @@ pub use node::{
     Emitter, Error, Node, NodeBuilder, Pending, Pipeline, Reloaded, Subscription, Summary,
 };
 pub use observe::Counts;
-pub use pipeline::{Context, Failure, Harness, Outcome, Reason, Stage, Trial, Verdict};
+pub use pipeline::{Context, Failure, Harness, Outcome, Reason, Replicated, Stage, Trial, Verdict};

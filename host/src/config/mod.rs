@@ -3,6 +3,7 @@
 mod builder;
 mod document;
 mod entries;
+mod flow;
 mod gossip;
 mod locate;
 mod peers;
@@ -21,6 +22,7 @@ use serde::Deserialize;
 
 pub use builder::ConfigBuilder;
 pub(crate) use document::{Document, Spot};
+pub(crate) use flow::Flow;
 pub(crate) use locate::locate_data;
 pub use plan::Base;
 pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What};

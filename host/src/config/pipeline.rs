@@ -5,9 +5,10 @@ use serde::Deserialize;
 
 use super::document::Spot;
 use super::entries;
+use super::flow::{Concurrency, ErrorsTo, Flow};
 use super::plan::{Base, Entry, PipelinePlan, What};
 use crate::connectors::Source;
-use crate::message::Kinds;
+use crate::message::{Kinds, Priority, Template};
 use crate::pipeline::{Accepts, Intake, OnError, Order, Policy, Retry};
 use crate::settings::{List, Name, Within};
 use crate::stages::Builtin;
@@ -43,6 +44,16 @@ pub(super) struct PipelineSettings {
     on_error: Option<OnError>,
     /// How a failure is tried again. It implies `on-error = "retry"`.
     retry: Option<Retry>,
+    /// The pipeline that gets what would be its dead letters.
+    errors_to: Option<ErrorsTo>,
+    /// The priority of messages that have none of their own, and its own among pipelines.
+    priority: Option<Priority>,
+    /// How many messages its stages may be at work on. The default is 1.
+    concurrency: Option<Concurrency>,
+    /// With `concurrency`: messages for which this template gives the same text keep their order.
+    order_by: Option<Template>,
+    /// How many released children may await their destinations. The default is 500.
+    max_children: Option<Within<1, 100_000>>,
 }
 
 pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
@@ -61,6 +72,7 @@ pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
         intake: intake(name, &settings, spot),
         stages: base_stages(settings.base, spot),
         policy: policy(&settings, spot),
+        flow: flow(&settings, spot),
         from: settings.from.0,
     };
     let entries = spot.get("stages").map(|stages| stages.items()).unwrap_or_default();
@@ -113,7 +125,27 @@ fn policy(settings: &PipelineSettings, spot: &Spot<'_>) -> Policy {
             None => {}
         }
     }
-    Policy { on_error, retry }
+    let errors_as = settings.errors_to.as_ref().map(|to| to.parts().1);
+    let policy = Policy { on_error, retry, errors_as };
+    if errors_as.is_some() && policy.last_resort() != OnError::DeadLetter {
+        spot.near("errors-to")
+            .error("this takes the place of dead letters, and with this `on-error` there are none");
+    }
+    policy
+}
+
+fn flow(settings: &PipelineSettings, spot: &Spot<'_>) -> Flow {
+    let concurrency = settings.concurrency.map_or(1, |count| count.0 as usize);
+    if concurrency == 1 && settings.order_by.is_some() && spot.is_sound() {
+        spot.near("order-by")
+            .warn("this has no effect, as `concurrency` is 1 and all messages keep their order");
+    }
+    Flow {
+        concurrency,
+        order_by: settings.order_by.clone(),
+        max_children: settings.max_children.map_or(Flow::MAX_CHILDREN, |most| most.0 as usize),
+        errors_to: settings.errors_to.as_ref().map(|to| to.parts().0.clone()),
+    }
 }
 
 fn base_stages(base: Base, spot: &Spot<'_>) -> Order<Entry> {
@@ -164,6 +196,7 @@ fn intake(name: &str, settings: &PipelineSettings, spot: &Spot<'_>) -> Intake {
         kind: settings.kind.as_deref().unwrap_or(name).into(),
         version,
         to_id: settings.to_id.clone().map(|name| name.0),
+        priority: settings.priority,
         accepts: receives.then_some(Accepts { kinds, min_version }),
     }
 }

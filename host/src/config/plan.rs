@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, fmt, path::PathBuf};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::flow::Flow;
 use super::problem::Origin;
 use crate::connectors::http::{Peer, server};
 use crate::connectors::mqtt::BrokerSettings;
@@ -43,6 +44,8 @@ pub(crate) struct NodeSettings {
     pub max_ledger: Size,
     /// How long a node that is told to stop may take to finish what it has begun.
     pub drain: Period,
+    /// How many pipelines may run their stages at once.
+    pub concurrency: Within<1, 1_000_000>,
     /// Whether `run` reloads when the config or a stage file changes.
     pub watch: bool,
     /// If there are any, only stages signed by one of these keys load.
@@ -64,6 +67,7 @@ impl Default for NodeSettings {
             max_message: MAX_MESSAGE,
             max_ledger: Size::mib(4096),
             drain: Period::secs(10),
+            concurrency: Within(30),
             watch: true,
             publishers: List::default(),
             personality: BTreeMap::new(),
@@ -111,6 +115,7 @@ pub(crate) struct PipelinePlan {
     pub from: Vec<Source>,
     pub stages: Order<Entry>,
     pub policy: Policy,
+    pub flow: Flow,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -158,12 +163,13 @@ impl PipelinePlan {
         builtins.flat_map(|(name, builtin)| builtin.targets().iter().map(move |to| (name, to)))
     }
 
-    /// The pipelines that it sends copies to.
+    /// The pipelines that it sends copies or failures to.
     pub fn feeds(&self) -> impl Iterator<Item = &str> {
-        self.targets().filter_map(|(_, to)| match &to.address {
+        let copies = self.targets().filter_map(|(_, to)| match &to.address {
             Address::Pipeline(name) => Some(name.as_str()),
             _ => None,
-        })
+        });
+        copies.chain(self.flow.errors_to.as_deref())
     }
 
     /// Its stage files, as written.

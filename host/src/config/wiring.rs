@@ -48,6 +48,11 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
                 }
             }
         }
+        if let Some(name) = pipeline.flow.errors_to.as_deref().filter(|it| !pipelines.contains(it))
+        {
+            let hint = suggest(name, pipelines.iter().copied());
+            spot.near("errors-to").error(format_args!("no pipeline `{name}`{hint}"));
+        }
         check_targets(pipeline, &plan.folder, &spot);
         warn(pipeline, &spot);
     }

@@ -17,15 +17,16 @@ impl Sink for Hop {
             Answers { open: batch.len(), all: vec![None; batch.len()], reply: Some(reply) };
         let answers = Arc::new(Mutex::new(answers));
         let paused = self.0.is_paused();
-        let items =
-            (0..).zip(batch).filter_map(|(tag, Delivery { message, refusable, prepaid, .. })| {
+        let items = (0..).zip(batch).filter_map(
+            |(tag, Delivery { message, refusable, prepaid, cancel, .. })| {
                 if paused && refusable {
                     answers.lock().note(tag, Sent::Refused(Failure::paused()));
                     return None;
                 }
-                let ticket = Ticket { ack: Some(answers.clone()), tag, refusable, prepaid };
+                let ticket = Ticket { ack: Some(answers.clone()), tag, refusable, prepaid, cancel };
                 Some(Item { message: message.for_hop(), form: Form::Copy, ticket })
-            });
+            },
+        );
         let _ = self.0.push(items.collect::<Vec<_>>());
     }
 }

@@ -5,8 +5,8 @@ use smol_str::SmolStr;
 
 use super::writer::{BATCH_BYTES, BATCH_ROWS, execute, integer};
 use super::{Ledger, column_time, dead_letters};
-use crate::message::Stored;
-use crate::pipeline::{Failure, Finished, Outcome, Reason, StorageResult, Waiting};
+use crate::message::{Priority, Stored};
+use crate::pipeline::{Failure, Finished, Outcome, PATIENCE, Reason, StorageResult, Waiting};
 
 /// A row as it is read. Its message is decoded once the connection is free again.
 struct Encoded {
@@ -139,8 +139,8 @@ pub(super) fn insert(
     copies: &[(&Waiting, Stored)],
 ) -> Result<()> {
     let sql = "INSERT INTO outbox (number, pipeline, destination, stage, family, counted, attempts,
-                   time, id, kind, local, envelope)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
+                   priority, time, id, kind, local, envelope)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)";
     for (copy, Stored { envelope, local }) in copies {
         let row = (
             copy.row,
@@ -150,6 +150,7 @@ pub(super) fn insert(
             copy.family,
             copy.counted,
             copy.attempts,
+            copy.message.priority().unwrap_or_default() as u8,
             time,
             copy.message.id().0,
             copy.message.kind(),
@@ -198,7 +199,8 @@ pub(super) fn first_free_row(db: &Connection) -> Result<i64> {
     integer(db, sql, [])
 }
 
-/// The numbers of a destination's oldest rows, each with what `read` makes of the row.
+/// The numbers of a destination's next rows, each with what `read` makes of the row: the oldest
+/// of the highest priority, and after them a small share of each lower one.
 fn first_rows<T>(
     db: &Connection,
     pipeline: &str,
@@ -210,16 +212,22 @@ fn first_rows<T>(
     let mut select = db.prepare_cached(
         "SELECT number, octet_length(local) + length(envelope),
              stage, family, counted, attempts, local, envelope
-         FROM outbox WHERE pipeline = ?1 AND destination = ?2 ORDER BY number",
+         FROM outbox WHERE pipeline = ?1 AND destination = ?2 AND priority = ?3 ORDER BY number",
     )?;
-    let mut rows = select.query([pipeline, destination])?;
     let (mut found, mut held) = (Vec::new(), 0);
-    while found.len() < count
-        && (held < bytes || found.is_empty())
-        && let Some(row) = rows.next()?
-    {
-        held += row.get::<_, u32>(1).unwrap_or(0) as usize;
-        found.push((row.get(0)?, read(row)));
+    for priority in Priority::ALL.into_iter().rev() {
+        let share = |whole: usize, used| {
+            whole.saturating_sub(used).max(whole / (usize::from(PATIENCE) + 1))
+        };
+        let (count, bytes) = (found.len() + share(count, found.len()), held + share(bytes, held));
+        let mut rows = select.query((pipeline, destination, priority as u8))?;
+        while found.len() < count
+            && (held < bytes || found.is_empty())
+            && let Some(row) = rows.next()?
+        {
+            held += row.get::<_, u32>(1).unwrap_or(0) as usize;
+            found.push((row.get(0)?, read(row)));
+        }
     }
     Ok(found)
 }

@@ -38,6 +38,7 @@ impl Supervisor {
     ) -> Result<Grants, Error> {
         // First, since a pipeline that is paused for room cannot be swapped.
         self.kit.ledger.set_limit(plan.node.max_ledger);
+        self.kit.turnstile.set_limit(plan.node.concurrency.0 as usize);
         let old = std::mem::replace(&mut self.plan, plan.clone());
         let touched: Vec<_> =
             assemblies.iter().map(|assembly| assembly.env.pipeline.to_string()).collect();

@@ -12,11 +12,13 @@ use super::print::Print;
 use super::programs::Programs;
 use super::subscription::Subscribers;
 use super::versions::{Order, Version, Versions};
-use crate::config::{ConfigError, Entry, PipelinePlan, Plan, Problem, What};
-use crate::connectors::{Format, Target};
+use crate::config::{ConfigError, Entry, Flow, PipelinePlan, Plan, Problem, What};
+use crate::connectors::{Address, Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
-use crate::pipeline::{Control, Course, Env, Policy, STAGE_STACK, Scout, Seat, Slot, Stage, Turn};
+use crate::pipeline::{
+    Control, Course, ERRORS, Env, Policy, STAGE_STACK, Scout, Seat, Slot, Stage, Turn, Turnstile,
+};
 use crate::stages::{Built, Builtin, Peers, Site, WasmSettings, gossip, rate_limit, verify};
 
 /// What all pipelines of a node are built from.
@@ -33,6 +35,7 @@ pub(super) struct Workshop {
     pub testing: Option<Testing>,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     turn: Turn,
+    pub turnstile: Arc<Turnstile>,
 }
 
 /// A pipeline that is ready but for its connections.
@@ -92,6 +95,7 @@ impl Workshop {
             testing: None,
             rates: BTreeMap::new(),
             turn: Turn::default(),
+            turnstile: Arc::default(),
         }
     }
 
@@ -137,65 +141,45 @@ impl Workshop {
             clock: self.clock.clone(),
             control: self.control.clone(),
         };
-        let turn = print.shares_state.then(|| self.turn.clone());
-        let mut site = Place {
-            workshop: self,
-            plan,
-            peers,
-            env,
-            seat: Seat::default(),
-            policy: &pipeline.policy,
-            routes: Vec::new(),
-            scout: None,
-            versions: BTreeMap::new(),
+        let mut build = |is_replica, problems: &mut _| {
+            let site = Place {
+                workshop: self,
+                plan,
+                peers,
+                env: env.clone(),
+                seat: Seat::default(),
+                policy: &pipeline.policy,
+                is_replica,
+                scout: None,
+                made: Made::default(),
+            };
+            site.build_all(pipeline, problems)
         };
-        let (mut slots, mut places, mut scout) = (Vec::new(), Vec::new(), None);
-        let last_verify =
-            pipeline.stages.iter().filter(|(_, entry)| entry.role == Some("verify")).last();
-        site.seat.exposed = last_verify.is_some();
-        for (name, entry) in pipeline.stages.iter() {
-            site.seat.name = name.into();
-            places.push((name.into(), slots.len()));
-            site.seat.kinds = entry.kinds.clone();
-            // The mesh may fail a message, which must not lose the copies of an earlier stage.
-            site.seat.sends = entry.builtin().is_some_and(|it| sends(it) && !it.sends_by_mesh());
-            let built = site.build(entry);
-            if let Some(offered) = site.scout.take().filter(|_| slots.is_empty()) {
-                scout = Some(offered);
-            }
-            match built {
-                Ok(stage) => {
-                    slots.extend(stage.map(|stage| Slot { seat: site.seat.clone(), stage }))
-                }
-                Err(why) => {
-                    let why = format!(
-                        "stage `{name}` of pipeline `{}` will not load: {why}",
-                        pipeline.name
-                    );
-                    problems.push(Problem::new(entry.origin.clone(), why));
-                }
-            }
-            if entry.role == Some("verify") && pipeline.gossips() {
-                slots
-                    .push(Slot { seat: site.seat.clone(), stage: Box::new(gossip::keep_original) });
-            }
-            site.seat.sealed |= entry.role == Some("sign");
-            site.seat.exposed &= last_verify.is_some_and(|(last, _)| last != name);
+        let known = problems.len();
+        let Made { slots, places, scout, mut routes, versions } = build(false, problems);
+        let Flow { concurrency, order_by, max_children, errors_to } = pipeline.flow.clone();
+        let mut replicas = Vec::new();
+        while concurrency > 1 && replicas.len() < concurrency && problems.len() == known {
+            replicas.push(build(true, problems).slots);
         }
-        Assembly {
-            print,
-            env: site.env,
-            course: Course {
-                intake: pipeline.intake.clone(),
-                slots,
-                places,
-                scout,
-                policy: pipeline.policy,
-                turn,
-            },
-            routes: site.routes,
-            versions: site.versions,
-        }
+        routes.extend(errors_to.map(|other| Route {
+            stage: ERRORS.into(),
+            target: Some((Address::Pipeline(other).into(), Format::Payload)),
+        }));
+        let course = Course {
+            intake: pipeline.intake.clone(),
+            slots,
+            places,
+            // Workers check signatures side by side anyway.
+            scout: scout.filter(|_| replicas.is_empty()),
+            policy: pipeline.policy,
+            turn: print.shares_state.then(|| self.turn.clone()),
+            turnstile: self.turnstile.clone(),
+            replicas,
+            order_by,
+            max_children,
+        };
+        Assembly { print, env, course, routes, versions }
     }
 }
 
@@ -210,12 +194,58 @@ struct Place<'w> {
     env: Env,
     seat: Seat,
     policy: &'w Policy,
-    routes: Vec<Route>,
+    /// The stages are for a worker.
+    is_replica: bool,
+    /// What the stage in hand has offered.
     scout: Option<Scout>,
+    made: Made,
+}
+
+/// One set of a pipeline's stages.
+#[derive(Default)]
+struct Made {
+    slots: Vec<Slot>,
+    places: Vec<(SmolStr, usize)>,
+    scout: Option<Scout>,
+    routes: Vec<Route>,
     versions: BTreeMap<SmolStr, Version>,
 }
 
 impl Place<'_> {
+    fn build_all(mut self, pipeline: &PipelinePlan, problems: &mut Vec<Problem>) -> Made {
+        let last_verify =
+            pipeline.stages.iter().filter(|(_, entry)| entry.role == Some("verify")).last();
+        self.seat.exposed = last_verify.is_some();
+        for (name, entry) in pipeline.stages.iter() {
+            self.seat.name = name.into();
+            self.seat.kinds = entry.kinds.clone();
+            // The mesh may fail a message, which must not lose the copies of an earlier stage.
+            self.seat.sends = entry.builtin().is_some_and(|it| sends(it) && !it.sends_by_mesh());
+            let stage = self.build(entry).unwrap_or_else(|why| {
+                let why =
+                    format!("stage `{name}` of pipeline `{}` will not load: {why}", pipeline.name);
+                problems.push(Problem::new(entry.origin.clone(), why));
+                None
+            });
+            let Made { slots, places, scout, .. } = &mut self.made;
+            places.push((name.into(), slots.len()));
+            if let Some(offered) = self.scout.take().filter(|_| slots.is_empty()) {
+                *scout = Some(offered);
+            }
+            let follows = (entry.role == Some("verify") && pipeline.gossips())
+                .then(|| Box::new(gossip::keep_original) as _);
+            slots.extend(
+                stage
+                    .into_iter()
+                    .chain(follows)
+                    .map(|stage| Slot { seat: self.seat.clone(), stage }),
+            );
+            self.seat.sealed |= entry.role == Some("sign");
+            self.seat.exposed &= last_verify.is_some_and(|(last, _)| last != name);
+        }
+        self.made
+    }
+
     fn build(&mut self, entry: &Entry) -> Built {
         if entry.builtin().is_none() || entry.wasm().is_some() {
             let space = match &entry.state {
@@ -230,14 +260,17 @@ impl Place<'_> {
             }
             What::Builtin(builtin) => return builtin.build(self),
             What::Wasm(settings) => self.wasm(settings)?,
+            What::Native(stage) if self.is_replica => stage
+                .replica()
+                .ok_or("with `concurrency`, each worker needs its own; wrap it in `Replicated`")?,
             What::Native(stage) => Box::new(stage.clone()),
         };
         Ok(Some(if entry.role == Some("verify") { Box::new(verify::Custom(stage)) } else { stage }))
     }
 
     fn route(&mut self, target: Option<(Target, Format)>) -> usize {
-        self.routes.push(Route { stage: self.seat.name.clone(), target });
-        self.routes.len() - 1
+        self.made.routes.push(Route { stage: self.seat.name.clone(), target });
+        self.made.routes.len() - 1
     }
 }
 
@@ -284,7 +317,7 @@ impl Site for Place<'_> {
         }
         let (stage, version) =
             versions.start(programs, &Order { settings, folder, env, seat, policy, ledger })?;
-        self.versions.insert(seat.name.clone(), version);
+        self.made.versions.insert(seat.name.clone(), version);
         Ok(stage)
     }
 

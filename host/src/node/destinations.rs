@@ -13,7 +13,7 @@ use crate::connectors::http::{Peer, Poster, Webhook};
 use crate::connectors::mqtt::{BrokerSettings, Filter, Link, Publisher};
 use crate::connectors::{Address, Append, Hop, Stdout};
 use crate::ledger::Ledger;
-use crate::pipeline::{Control, Destination, Inbox, Sink};
+use crate::pipeline::{Control, Destination, Inbox, Sink, Turnstile};
 
 /// What all connections of a node are made with.
 pub(super) struct Kit {
@@ -21,6 +21,7 @@ pub(super) struct Kit {
     pub ledger: Arc<Ledger>,
     pub subscribers: Subscribers,
     pub runtime: Handle,
+    pub turnstile: Arc<Turnstile>,
 }
 
 /// One pipeline, with what it takes to connect it.

@@ -72,7 +72,7 @@ impl Door {
                 let refused = |message| Some(tell(&self.turn_away(message, Failure::paused())));
                 return messages.into_iter().map(refused).collect();
             }
-            () = inbox.room() => {}
+            () = inbox.room_at(messages[0].priority()) => {}
         }
         let (answers, mut answered) = mpsc::unbounded_channel();
         let caller = Arc::new(Caller { answers, tell, withdrawn: false.into() });

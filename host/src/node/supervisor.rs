@@ -62,6 +62,7 @@ pub(super) fn start(
     reloader.accept(&plan, &assemblies);
     let workshop = &reloader.workshop;
     let (ledger, subscribers) = (workshop.ledger.clone(), workshop.subscribers.clone());
+    let turnstile = workshop.turnstile.clone();
     let last_dead_letter = ledger.last_dead_letter().map_err(Error::failed)?;
     let ((events, inbox), (reloads, requests)) =
         (mpsc::unbounded_channel(), std::sync::mpsc::channel());
@@ -93,6 +94,7 @@ pub(super) fn start(
             ledger,
             subscribers,
             runtime: Handle::current(),
+            turnstile,
         };
         let mut supervisor = Supervisor {
             plan: plan.clone(),

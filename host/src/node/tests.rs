@@ -167,7 +167,12 @@ fn run(inputs: &[Input], length: usize, on_error: &str, epoch: u64) -> Results {
                 if input.forged { envelope.replace("key\":\"", "key\":\"9") } else { envelope };
             Item::raw(
                 envelope.into(),
-                Ticket { ack: Some(ack.clone()), tag, refusable: input.refusable, prepaid: false },
+                Ticket {
+                    ack: Some(ack.clone()),
+                    tag,
+                    refusable: input.refusable,
+                    ..Ticket::default()
+                },
             )
         });
         inbox.push(items.collect::<Vec<_>>()).unwrap();

@@ -80,7 +80,7 @@ impl Observer for Tally {
                 Verdict::Drop(_) => sheet.counts.dropped += 1,
                 Verdict::Fail(_) => sheet.counts.failed += 1,
             }
-            sheet.counts.dead_letters += u64::from(outcome.kept);
+            sheet.counts.dead_letters += u64::from(outcome.kept && !outcome.passed_on);
             if let Some(reason) = outcome.verdict.reason() {
                 sheet.count(outcome.verdict.as_str(), &outcome.stage, reason);
             }

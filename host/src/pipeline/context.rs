@@ -12,8 +12,8 @@ use bytes::Bytes;
 use super::journal::Mark;
 use super::walk::{Trip, Walk};
 use super::witness::Witness;
-use super::{Env, Failure, Reason, Seat, Slot, StorageResult, Verdict, Write, clip};
-use crate::message::{Message, is_reserved_meta, non_empty};
+use super::{Env, Failure, Reason, Seat, Slot, Space, StorageResult, Verdict, Write, clip};
+use crate::message::{Message, Priority, is_reserved_meta, non_empty};
 use crate::settings::Size;
 
 /// What one call may hold between two flushes.
@@ -110,7 +110,7 @@ impl Context<'_> {
 
     /// Sets or removes an entry of the metadata.
     pub fn set_meta(&mut self, name: &str, value: Option<&str>) {
-        if self.may_write_meta(name) {
+        if self.may_write_meta(name, value) {
             self.edit(|message| message.set_meta(name, value));
         }
     }
@@ -142,7 +142,9 @@ impl Context<'_> {
             child.set_kind(kind);
         }
         for (name, value) in meta {
-            if !self.may_write_meta(name) || !self.fields_fit(child.weight_beside_payload()) {
+            if !self.may_write_meta(name, Some(value))
+                || !self.fields_fit(child.weight_beside_payload())
+            {
                 return;
             }
             child.set_meta(name, Some(value));
@@ -165,7 +167,8 @@ impl Context<'_> {
     /// Releases the children emitted so far, and waits while downstream is full. They, and
     /// the state written so far, stand even if the call then fails.
     ///
-    /// An error means that the call has already failed, or that the node is stopping.
+    /// An error means that the call has already failed, that its caller has left, or that the
+    /// node is stopping.
     pub fn flush(&mut self) -> Result<(), Failure> {
         self.check()?;
         if !self.dry {
@@ -173,7 +176,8 @@ impl Context<'_> {
         }
         self.release();
         self.walk.catch_up();
-        if self.walk.env.control.is_halted() { Err(Failure::halted()) } else { Ok(()) }
+        self.walk.enter();
+        self.walk.cut_short().map_or(Ok(()), Err)
     }
 
     /// Reads this stage's durable state.
@@ -200,9 +204,7 @@ impl Context<'_> {
     /// Up to `limit` keys of the state, and at most 10,000, in byte order, starting past `after`.
     pub fn state_keys(&mut self, prefix: &str, after: Option<&str>, limit: usize) -> Vec<String> {
         let (space, prefix, after) = (self.seat.state, prefix.as_bytes(), after.map(str::as_bytes));
-        if let Some(tree) = self.walk.journal.in_doubt_under(space, prefix) {
-            self.walk.wait_for(tree);
-        }
+        self.walk.before_listing(space, prefix);
         let (now, limit) = (self.walk.env.clock.now(), limit.min(MAX_KEYS_LISTED));
         let keys = self.walk.journal.keys(space, prefix, after, limit, now);
         let keys = self.or_violate(keys);
@@ -315,6 +317,7 @@ impl<'a> Context<'a> {
             let detail = format_args!("one input has written over {MAX_TREE_STATE} of state");
             return self.violate(Reason::TooLarge, detail);
         }
+        self.claim(write.space, &write.key);
         if let Some(witness) = self.witness.as_mut().filter(|it| it.lacks(&write.key)) {
             let now = self.walk.env.clock.now();
             witness.value(&write.key, self.walk.journal.get(write.space, &write.key, now));
@@ -330,7 +333,10 @@ impl<'a> Context<'a> {
         self.violate(Reason::Sealed, detail);
     }
 
-    fn may_write_meta(&mut self, name: &str) -> bool {
+    fn may_write_meta(&mut self, name: &str, value: Option<&str>) -> bool {
+        if name == Priority::META && value.is_some_and(|value| Priority::named(value).is_none()) {
+            self.warn("`priority` is not low, normal, high or critical, and so counts as unset");
+        }
         if is_reserved_meta(name) {
             let name = clip(name, MAX_WARNING);
             self.violate(
@@ -366,6 +372,14 @@ impl<'a> Context<'a> {
             self.violate(Reason::TooLarge, detail);
         }
         self.violation.is_none()
+    }
+
+    #[inline]
+    fn claim(&mut self, space: Space, key: &[u8]) {
+        if !self.walk.claim(space, key) {
+            let detail = "this message and one of another `order-by` key each hold a key of state that the other needs";
+            self.violate(Reason::StageError, detail);
+        }
     }
 
     fn or_violate<T: Default>(&mut self, read: StorageResult<T>) -> T {

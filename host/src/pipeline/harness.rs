@@ -235,11 +235,13 @@ impl Outlet for Collector {
 
     fn hurry(&mut self) {}
 
-    fn settled(&self) -> u64 {
+    fn settled(&self, _: u64) -> u64 {
         0
     }
 
     fn wait_for(&mut self, _: u64) {}
+
+    fn wait_for_all(&mut self) {}
 }
 
 /// An empty ledger.

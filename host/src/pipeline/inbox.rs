@@ -1,24 +1,26 @@
 //! The bounded queue in front of a pipeline.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use smol_str::SmolStr;
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::Outcome;
 use super::command::Command;
-use crate::message::Message;
+use super::levels::{Levels, Mask, bit};
+use crate::message::{Message, Priority};
 
-/// Inputs pause while this much waits. One push may go past it.
+/// Inputs pause while this much of their priority waits. One push may go past it.
 const HIGH_COUNT: usize = 2048;
 const HIGH_BYTES: usize = 4 << 20;
 
 /// An input's way to hear that a message has ended.
 pub(crate) trait Acknowledge: Send + Sync {
-    /// Called once for each ticket, in the order of arrival. It must not block.
+    /// Called once for each ticket, and not always in the order of arrival. It must not block.
     ///
     /// If `taken`, the message is safe and may be acknowledged. If not, it left no trace and
     /// its sender must keep it. A ticket that is dropped without this call was not taken.
@@ -42,6 +44,9 @@ pub(crate) struct Ticket {
     /// It comes out of the outbox, where it takes room until it is done. To make it wait for
     /// room would be to wait for itself.
     pub prepaid: bool,
+    /// Of a refusable ticket. Once it is cancelled, the message, its children and its copies in
+    /// other pipelines go no further, and leave no trace.
+    pub cancel: Option<CancellationToken>,
 }
 
 pub(crate) struct Item {
@@ -84,12 +89,16 @@ pub(crate) struct Inbox {
     paused: AtomicBool,
     on_pause: Notify,
     commanded: AtomicBool,
+    /// The priorities of what is queued.
+    levels: AtomicU8,
 }
 
 #[derive(Default)]
 struct Queue {
-    items: VecDeque<Item>,
-    bytes: usize,
+    items: Levels<Item>,
+    bytes: [usize; 4],
+    /// Of an item that has none of its own.
+    priority: Priority,
     closed: bool,
     nudged: bool,
     commands: VecDeque<Command>,
@@ -98,8 +107,10 @@ struct Queue {
 }
 
 impl Queue {
-    fn is_full(&self) -> bool {
-        !self.closed && (self.items.len() >= HIGH_COUNT || self.bytes >= HIGH_BYTES)
+    fn is_full(&self, priority: Option<Priority>) -> bool {
+        let priority = priority.unwrap_or(self.priority);
+        let (count, bytes) = (self.items.len_of(priority), self.bytes[priority as usize]);
+        !self.closed && (count >= HIGH_COUNT || bytes >= HIGH_BYTES)
     }
 }
 
@@ -115,27 +126,34 @@ impl Inbox {
             return Err(Closed);
         }
         for item in items {
-            queue.bytes += item.message.weight();
+            let priority = item.message.priority().unwrap_or(queue.priority);
+            queue.bytes[priority as usize] += item.message.weight();
             queue.pushed += 1;
-            queue.items.push_back(item);
+            queue.items.push(priority, item);
         }
+        self.levels.store(queue.items.filled(), SeqCst);
         drop(queue);
         self.filled.notify_one();
         Ok(())
     }
 
     pub fn is_full(&self) -> bool {
-        self.queue.lock().is_full()
+        self.queue.lock().is_full(None)
     }
 
     pub fn wait_for_room(&self) {
-        self.room_for_threads.wait_while(&mut self.queue.lock(), |queue| queue.is_full());
+        self.room_for_threads.wait_while(&mut self.queue.lock(), |queue| queue.is_full(None));
     }
 
     pub async fn room(&self) {
+        self.room_at(None).await;
+    }
+
+    /// For a message that may have a priority of its own.
+    pub async fn room_at(&self, priority: Option<Priority>) {
         loop {
             let freed = self.room_for_tasks.notified();
-            if !self.is_full() {
+            if !self.queue.lock().is_full(priority) {
                 return;
             }
             freed.await;
@@ -213,42 +231,82 @@ impl Inbox {
         queue.commands.pop_front()
     }
 
-    /// Ends one wait in `take`, so that the runner sees a halt.
+    /// Ends one wait of the runner, so that it sees a halt, or news from its crew.
     pub fn nudge(&self) {
         self.queue.lock().nudged = true;
         self.filled.notify_all();
     }
 
-    /// Waits for a command or a nudge, but not past `until`, and leaves the items alone.
-    pub(super) fn doze(&self, until: Instant) {
+    /// What is queued keeps its order.
+    pub(super) fn set_priority(&self, priority: Priority) {
         let mut queue = self.queue.lock();
-        let idle = |queue: &mut Queue| queue.commands.is_empty() && !queue.closed && !queue.nudged;
-        self.filled.wait_while_until(&mut queue, idle, until);
-        queue.nudged = false;
+        let former = std::mem::replace(&mut queue.priority, priority);
+        if former != priority && !queue.items.is_empty() {
+            let mut items = std::mem::take(&mut queue.items);
+            queue.bytes = [0; 4];
+            while let Some(item) = items.pop() {
+                let priority = item.message.priority().unwrap_or(priority);
+                queue.bytes[priority as usize] += item.message.weight();
+                queue.items.push(priority, item);
+            }
+            self.levels.store(queue.items.filled(), SeqCst);
+        }
+    }
+
+    /// Waits for a command, a nudge or an item of a `wanted` priority, but not past `until`.
+    pub(super) fn doze(&self, wanted: Mask, until: Option<Instant>) {
+        drop(self.wait(wanted, until));
     }
 
     /// Moves all that is queued to `run`, which is empty. It waits for a first item, but not
     /// past `until`, and never to fill a run.
-    pub fn take(&self, run: &mut VecDeque<Item>, until: Option<Instant>) -> Result<(), Closed> {
+    pub fn take(&self, run: &mut Levels<Item>, until: Option<Instant>) -> Result<(), Closed> {
+        let queue = self.wait(Mask::MAX, until);
+        if queue.items.is_empty() && queue.closed {
+            return Err(Closed);
+        }
+        self.hand_out(queue, run);
+        Ok(())
+    }
+
+    /// Adds what is queued at the priorities that `run` lacks, unless a command comes first.
+    #[inline]
+    pub(super) fn top_up(&self, run: &mut Levels<Item>) {
+        if self.levels.load(SeqCst) & !run.filled() != 0 {
+            let queue = self.queue.lock();
+            if queue.commands.is_empty() {
+                self.hand_out(queue, run);
+            }
+        }
+    }
+
+    fn wait(&self, wanted: Mask, until: Option<Instant>) -> MutexGuard<'_, Queue> {
         let mut queue = self.queue.lock();
         let idle = |queue: &mut Queue| {
-            queue.items.is_empty() && queue.commands.is_empty() && !queue.closed && !queue.nudged
+            queue.items.filled() & wanted == 0
+                && queue.commands.is_empty()
+                && !queue.closed
+                && !queue.nudged
         };
         match until {
             Some(until) => drop(self.filled.wait_while_until(&mut queue, idle, until)),
             None => self.filled.wait_while(&mut queue, idle),
         }
-        if queue.items.is_empty() && queue.closed {
-            return Err(Closed);
+        queue.nudged = false;
+        queue
+    }
+
+    fn hand_out(&self, mut queue: MutexGuard<'_, Queue>, run: &mut Levels<Item>) {
+        let was_full = Priority::ALL.into_iter().any(|priority| queue.is_full(Some(priority)));
+        let moved = run.take_from(&mut queue.items);
+        for priority in Priority::ALL.into_iter().filter(|&priority| moved & bit(priority) != 0) {
+            queue.bytes[priority as usize] = 0;
         }
-        let was_full = queue.is_full();
-        std::mem::swap(&mut queue.items, run);
-        (queue.bytes, queue.nudged) = (0, false);
+        self.levels.store(queue.items.filled(), SeqCst);
         drop(queue);
         if was_full {
             self.announce_room();
         }
-        Ok(())
     }
 
     fn announce_room(&self) {

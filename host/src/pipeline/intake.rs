@@ -4,7 +4,7 @@ use smol_str::SmolStr;
 
 use super::walk::Stop;
 use super::{Env, Failure, Form, Item, Reason, Verdict};
-use crate::message::{EnvelopeError, Kinds, Message, is_reserved_meta};
+use crate::message::{EnvelopeError, Kinds, Message, Priority, is_reserved_meta};
 
 /// The stage that outcomes name for what happens before the first one.
 pub(crate) const INPUT: &str = "input";
@@ -14,6 +14,8 @@ pub(crate) struct Intake {
     pub kind: SmolStr,
     pub version: u32,
     pub to_id: Option<String>,
+    /// Of a message that has none of its own.
+    pub priority: Option<Priority>,
     /// Set for a pipeline whose inputs carry envelopes.
     pub accepts: Option<Accepts>,
 }
@@ -29,12 +31,21 @@ impl Intake {
     pub(super) fn blank(&self) -> Message {
         let mut blank = Message::new(&self.kind, []).with_version(self.version);
         blank.set_to_id(self.to_id.as_deref());
+        self.rank(&mut blank);
         blank
     }
 
     pub(super) fn admit(&self, message: &mut Message, form: &Form, env: &Env) -> Option<Stop> {
-        let verdict = self.check(message, form, env).err()?;
+        let checked = self.check(message, form, env);
+        self.rank(message);
+        let verdict = checked.err()?;
         Some(Stop { stage: INPUT.into(), verdict, exposed: self.accepts.is_some() })
+    }
+
+    fn rank(&self, message: &mut Message) {
+        if let Some(priority) = self.priority.filter(|_| message.priority().is_none()) {
+            message.set_meta(Priority::META, Some(priority.as_str()));
+        }
     }
 
     fn check(&self, message: &mut Message, form: &Form, env: &Env) -> Result<(), Verdict> {

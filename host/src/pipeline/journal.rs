@@ -8,6 +8,14 @@ use foldhash::HashMap;
 
 use super::storage::{Key, Reader, Space, StorageResult, Write};
 
+/// The most threads that run one pipeline's stages. Each has a seat, and numbers its trees from
+/// that in steps of this.
+pub(crate) const SEATS: u64 = 129;
+
+pub(super) fn seat_of(tree: u64) -> usize {
+    (tree % SEATS) as usize
+}
+
 pub(super) struct Journal {
     reader: Box<dyn Reader>,
     spaces: HashMap<Space, BTreeMap<Key, Entry>>,
@@ -72,9 +80,14 @@ impl Journal {
         }
     }
 
+    /// Goes on from the last tree of another seat.
+    pub fn take_seat(&mut self, tree: u64) {
+        (self.tree, self.settled) = (tree, tree);
+    }
+
     /// Starts the next tree.
     pub fn begin(&mut self, refusable: bool) {
-        self.tree += 1;
+        self.tree += SEATS;
         self.refusable = refusable;
     }
 

@@ -2,13 +2,17 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Release, SeqCst},
+};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::command::Errand;
-use super::record::{Outlet, Record};
+use super::journal::{SEATS, seat_of};
+use super::record::{Outlet, Record, Role};
 
 /// The most that is settled at once.
 const MAX_COUNT: usize = 4096;
@@ -23,16 +27,31 @@ pub(super) struct Mailbox {
     state: Mutex<State>,
     for_settler: Condvar,
     for_runner: Condvar,
-    settled: AtomicU64,
+    settled: LastSettled,
     parked: AtomicBool,
     /// Rows have been put in the outbox from outside.
     pub recount: AtomicBool,
+}
+
+/// The last tree of each seat that is committed or refused.
+struct LastSettled([AtomicU64; SEATS as usize]);
+
+impl Default for LastSettled {
+    fn default() -> Self {
+        Self(std::array::from_fn(|seat| (seat as u64).into()))
+    }
 }
 
 #[derive(Default)]
 struct State {
     records: Vec<Record>,
     bytes: usize,
+    /// Children that are put and not yet settled, and the most that may be.
+    children: usize,
+    max_children: usize,
+    /// How many trees have ended, and how many of those are settled.
+    trees: u64,
+    trees_settled: u64,
     hurried: bool,
     woken: bool,
     ended: bool,
@@ -43,7 +62,9 @@ struct State {
 
 impl State {
     fn is_crowded(&self) -> bool {
-        self.records.len() >= MAX_COUNT || self.bytes >= MAX_BYTES
+        self.records.len() >= MAX_COUNT
+            || self.bytes >= MAX_BYTES
+            || self.children >= self.max_children
     }
 }
 
@@ -88,13 +109,32 @@ impl Mailbox {
     }
 
     pub fn trees_settled(&self) -> u64 {
-        self.settled.load(SeqCst)
+        self.state.lock().trees_settled
     }
 
-    pub fn settle(&self, tree: u64) {
-        let _state = self.state.lock();
-        self.settled.store(tree, SeqCst);
+    pub fn limit_children(&self, most: usize) {
+        self.state.lock().max_children = most;
+    }
+
+    /// They are committed or refused, and all before them too.
+    pub fn settle(&self, records: &[Record]) {
+        let mut state = self.state.lock();
+        for record in records {
+            if record.ends_tree() {
+                self.settled.0[seat_of(record.tree)].store(record.tree, Release);
+                state.trees_settled += 1;
+            } else if matches!(record.role, Role::Child) {
+                state.children -= 1;
+            }
+        }
         self.for_runner.notify_all();
+    }
+
+    /// No more will come.
+    pub fn end(&self) {
+        let mut state = self.state.lock();
+        (state.ended, state.hurried, state.woken) = (true, true, true);
+        self.for_settler.notify_one();
     }
 
     /// Whether messages may be waiting in the outbox for a stage.
@@ -141,7 +181,7 @@ impl Mailbox {
     }
 }
 
-/// The runner's end. Dropping it tells the settler that no more will come.
+/// The end that the runner and its crew have.
 pub(super) struct Post(pub Arc<Mailbox>);
 
 impl Outlet for Post {
@@ -151,6 +191,8 @@ impl Outlet for Post {
         if state.abandoned {
             return false;
         }
+        state.trees += u64::from(record.ends_tree());
+        state.children += usize::from(matches!(record.role, Role::Child));
         state.records.push(record);
         state.bytes += weight;
         let (count, crowded) = (state.records.len(), state.is_crowded());
@@ -176,20 +218,18 @@ impl Outlet for Post {
         }
     }
 
-    fn settled(&self) -> u64 {
-        self.0.trees_settled()
+    fn settled(&self, tree: u64) -> u64 {
+        self.0.settled.0[seat_of(tree)].load(SeqCst)
     }
 
     fn wait_for(&mut self, tree: u64) {
-        let pending = |state: &mut State| self.settled() < tree && !state.abandoned;
+        let pending = |state: &mut State| self.settled(tree) < tree && !state.abandoned;
         self.0.for_runner.wait_while(&mut self.0.state.lock(), pending);
     }
-}
 
-impl Drop for Post {
-    fn drop(&mut self) {
+    fn wait_for_all(&mut self) {
         let mut state = self.0.state.lock();
-        (state.ended, state.hurried, state.woken) = (true, true, true);
-        self.0.for_settler.notify_one();
+        let so_far = state.trees;
+        self.0.for_runner.wait_while(&mut state, |it| it.trees_settled < so_far && !it.abandoned);
     }
 }

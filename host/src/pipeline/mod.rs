@@ -4,6 +4,7 @@
 //! stages, which only decide. The settler then sends, commits and acknowledges for many
 //! messages at once, while the runner goes on.
 
+mod claims;
 mod command;
 mod context;
 mod control;
@@ -11,6 +12,7 @@ mod harness;
 mod inbox;
 mod intake;
 mod journal;
+mod levels;
 mod mailbox;
 mod order;
 mod outcome;
@@ -24,6 +26,7 @@ mod sink;
 mod stage;
 mod storage;
 mod throttle;
+mod turnstile;
 mod verdict;
 mod walk;
 mod witness;
@@ -34,21 +37,26 @@ pub use harness::{Harness, Trial};
 pub(crate) use harness::{MAX_MESSAGE, Passage};
 pub(crate) use inbox::{Acknowledge, Form, Inbox, Item, Ticket};
 pub(crate) use intake::{Accepts, INPUT, Intake};
+pub(crate) use journal::SEATS;
+#[cfg(test)]
+pub(crate) use levels::Levels;
+pub(crate) use levels::PATIENCE;
 pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
 pub(crate) use parking::parked_at;
-pub(crate) use policy::{OnError, Policy, Retry};
+pub(crate) use policy::{ErrorsAs, OnError, Policy, Retry};
 pub(crate) use runner::{Course, Scout, Turn};
 pub(crate) use running::{MAX_STAGES, Running, STAGE_STACK};
-pub(crate) use settler::{Destination, Exits, Gauge, Observer};
+pub(crate) use settler::{Destination, ERRORS, Exits, Gauge, Observer};
 pub(crate) use sink::{Answers, Delivery, Probe, Reply, Sent, Sink};
-pub use stage::Stage;
+pub use stage::{Replicated, Stage};
 pub(crate) use stage::{Seat, Shared, Slot};
 pub(crate) use storage::{
     Changes, DeadLetter, Finished, Keep, Key, Reader, Space, Storage, StorageError, StorageResult,
     Waiting, Write,
 };
 pub(crate) use throttle::Throttle;
+pub(crate) use turnstile::Turnstile;
 pub(crate) use verdict::clip;
 pub use verdict::{Failure, Reason, Verdict};
 pub(crate) use walk::{Env, panicked};

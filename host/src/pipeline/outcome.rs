@@ -16,6 +16,8 @@ pub struct Outcome {
     pub(crate) message: Message,
     pub(crate) warnings: Vec<String>,
     pub(crate) kept: bool,
+    /// It is kept for the pipeline's `errors-to`, and not as a dead letter.
+    pub(crate) passed_on: bool,
 }
 
 impl Outcome {
@@ -26,7 +28,15 @@ impl Outcome {
         failure: Failure,
         kept: bool,
     ) -> Self {
-        Self { pipeline, stage, verdict: failure.into(), message, warnings: Vec::new(), kept }
+        Self {
+            pipeline,
+            stage,
+            verdict: failure.into(),
+            message,
+            warnings: Vec::new(),
+            kept,
+            passed_on: false,
+        }
     }
 
     /// The pipeline that it ended in.

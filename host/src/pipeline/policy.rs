@@ -46,10 +46,23 @@ impl Default for Retry {
     }
 }
 
+/// What another pipeline gets of a failure.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum ErrorsAs {
+    /// A new message, with the failure and the envelope in its JSON payload.
+    #[default]
+    Report,
+    /// The message itself.
+    Message,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Policy {
     pub on_error: Option<OnError>,
     pub retry: Retry,
+    /// Set if what would be a dead letter goes to another pipeline.
+    pub errors_as: Option<ErrorsAs>,
 }
 
 impl Policy {

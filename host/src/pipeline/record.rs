@@ -4,6 +4,7 @@ use std::sync::mpsc::SyncSender;
 
 use smallvec::SmallVec;
 use smol_str::SmolStr;
+use tokio_util::sync::CancellationToken;
 
 use super::parking::Parking;
 use super::{Failure, Keep, Outcome, Ticket, Write};
@@ -14,10 +15,11 @@ use crate::message::{Id, Message};
 pub(crate) struct Record {
     pub outcome: Outcome,
     pub role: Role,
-    /// Counts the trees of a pipeline, from 1.
+    /// Rises with each tree of one seat.
     pub tree: u64,
     pub refusable: bool,
     pub prepaid: bool,
+    pub cancel: Option<CancellationToken>,
     /// It stopped where a stranger can bring a message.
     pub exposed: bool,
     pub effects: Effects,
@@ -115,9 +117,12 @@ pub(crate) trait Outlet: Send {
     /// No more is coming just now, so what was put should not wait for company.
     fn hurry(&mut self);
 
-    /// Every tree up to this one is committed or refused.
-    fn settled(&self) -> u64;
+    /// The last that is committed or refused of the trees of the same seat as `tree`.
+    fn settled(&self, tree: u64) -> u64;
 
-    /// Waits for `settled` to hold of `tree`, or for the node to halt.
+    /// Waits until `tree` is settled, or the node halts.
     fn wait_for(&mut self, tree: u64);
+
+    /// The same, for every tree of any seat that has ended so far.
+    fn wait_for_all(&mut self);
 }

@@ -1,29 +1,32 @@
 //! The thread that takes runs of messages from a pipeline's inbox through its stages.
 
+mod crew;
+mod deal;
 mod resume;
+mod run;
 
-use std::collections::VecDeque;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
-
 use smol_str::SmolStr;
+
+use crew::Crew;
+use run::Run;
 
 use super::command::{Command, Done, Errand, Swap};
 use super::mailbox::Mailbox;
-use super::walk::{Stop, Walk};
-use super::{Inbox, Intake, Item, Policy, Slot, Storage};
-use crate::message::Message;
+use super::walk::Walk;
+use super::{Inbox, Intake, Policy, Slot, Storage, Turnstile};
+use crate::message::{Message, Template};
 
 /// How many messages read one snapshot of the ledger.
 const SNAPSHOT: usize = 256;
+/// The most that is carried in one turn.
+const TURN: usize = 4096;
 
 /// Pipelines that share state take turns: one commits its run before the next reads.
 pub(crate) type Turn = Arc<Mutex<()>>;
-
-/// How many messages a scout is shown at once, when fewer than that are left of the last lot.
-const AHEAD: usize = 32;
 
 /// Is shown queued messages before their turn, so that work on them can begin elsewhere.
 pub(crate) type Scout = Box<dyn FnMut(&Message) + Send>;
@@ -37,6 +40,12 @@ pub(crate) struct Course {
     pub scout: Option<Scout>,
     pub policy: Policy,
     pub turn: Option<Turn>,
+    pub turnstile: Arc<Turnstile>,
+    /// The same stages again for each worker, if its `concurrency` is above 1.
+    pub replicas: Vec<Vec<Slot>>,
+    pub order_by: Option<Template>,
+    /// How many children may await their destinations.
+    pub max_children: usize,
 }
 
 struct Timer {
@@ -51,8 +60,8 @@ pub(super) struct Runner {
     mailbox: Arc<Mailbox>,
     storage: Arc<dyn Storage>,
     course: Course,
-    /// The first of the run, as they have passed the intake.
-    admitted: VecDeque<(Message, Option<Stop>)>,
+    run: Run,
+    crew: Option<Crew>,
     timers: Vec<Timer>,
     /// What is to be done once all that is now queued has been carried.
     when_through: Vec<Afterwards>,
@@ -73,20 +82,20 @@ enum Afterwards {
 
 impl Runner {
     pub fn new(
-        mut walk: Walk,
+        walk: Walk,
         inbox: Arc<Inbox>,
         mailbox: Arc<Mailbox>,
         storage: Arc<dyn Storage>,
         course: Course,
     ) -> Self {
-        walk.policy = course.policy;
         let mut runner = Self {
             walk,
             inbox,
             mailbox,
             storage,
             course,
-            admitted: VecDeque::new(),
+            run: Run::default(),
+            crew: None,
             timers: Vec::new(),
             when_through: Vec::new(),
             ending: None,
@@ -96,30 +105,49 @@ impl Runner {
     }
 
     pub fn run(mut self) {
-        let mut run = VecDeque::new();
+        self.equip();
         self.find_parked();
         while !self.walk.env.control.is_halted() {
             let afterwards = std::mem::take(&mut self.when_through);
-            let next = self.timers.iter().map(|timer| timer.due).chain(self.next_resume()).min();
-            let until = if afterwards.is_empty() { next } else { Some(Instant::now()) };
-            if self.inbox.take(&mut run, until).is_err() {
+            let is_due = !afterwards.is_empty() || !self.run.is_empty();
+            let until = if is_due { Some(Instant::now()) } else { self.next_due() };
+            if self.inbox.take(&mut self.run.queued, until).is_err() {
                 return;
             }
-            loop {
-                // First, so that a swap is never overtaken by messages that were queued after it.
-                self.obey();
-                self.resume_due();
-                // New messages would only join those that wait, and the ledger has no room.
-                match self.next_resume().filter(|_| self.inbox.is_paused()) {
-                    Some(until) => self.inbox.doze(until),
-                    None => self.in_turn(|runner| runner.carry(&mut run)),
-                }
-                if run.is_empty() || self.walk.env.control.is_halted() {
-                    break;
-                }
-            }
+            self.see_through(!afterwards.is_empty());
             afterwards.into_iter().for_each(|next| self.follow_up(next));
             self.end_if_through();
+        }
+    }
+
+    fn next_due(&self) -> Option<Instant> {
+        self.timers.iter().map(|timer| timer.due).chain(self.next_resume()).min()
+    }
+
+    /// Carries the run, or deals it out. `to_the_end` waits for the crew as well.
+    fn see_through(&mut self, to_the_end: bool) {
+        while !self.walk.env.control.is_halted() {
+            // First, so that a swap is never overtaken by messages that were queued after it.
+            self.obey();
+            self.take_over_if_held();
+            self.resume_due();
+            // A run that kept growing would keep whoever waits for its end waiting.
+            let open = !to_the_end && self.when_through.is_empty();
+            // New messages would only join those that wait, and the ledger has no room.
+            match self.next_resume().filter(|_| self.inbox.is_paused()) {
+                Some(until) => self.inbox.doze(0, Some(until)),
+                None => self.in_turn(|runner| runner.carry(open)),
+            }
+            if self.run.is_empty() {
+                if !(to_the_end && self.crew.as_ref().is_some_and(Crew::is_busy)) {
+                    return;
+                }
+                self.inbox.doze(0, self.next_due());
+            } else if !self.crew_has_room() {
+                let wanted =
+                    if open && !self.run.queued.is_empty() { !self.run.queued.filled() } else { 0 };
+                self.inbox.doze(wanted, self.next_due());
+            }
         }
     }
 
@@ -130,47 +158,41 @@ impl Runner {
         work(self);
         self.walk.hand_over();
         if let Some(turn) = turn {
-            self.walk.settle();
+            self.crew.iter().for_each(Crew::finish);
+            self.settle();
             MutexGuard::unlock_fair(turn);
             // The pipelines that it feeds can take their turns now, and it keeps to their pace.
             self.mailbox.wait_until_passed_on();
         }
     }
 
-    /// Stops early, between two messages, for a command.
-    fn carry(&mut self, run: &mut VecDeque<Item>) {
+    /// Stops early, between two messages, for a command. If the run is `open`, messages of other
+    /// priorities join it as they come.
+    fn carry(&mut self, open: bool) {
         self.tick_if_due();
-        for count in 1.. {
+        for count in 1..=TURN {
             if self.inbox.has_commands() || self.walk.env.control.is_halted() {
                 return;
             }
-            self.look_ahead(run);
-            let Some(Item { mut message, form, ticket }) = run.pop_front() else { return };
-            let (message, stopped) = self.admitted.pop_front().unwrap_or_else(|| {
-                let stopped = self.course.intake.admit(&mut message, &form, &self.walk.env);
-                (message, stopped)
-            });
-            self.walk.root(&mut self.course.slots, message, ticket, stopped);
+            if open && !self.run.queued.is_empty() {
+                self.inbox.top_up(&mut self.run.queued);
+            }
+            // A tick may have parked a message, and the crew knows nothing of that.
+            self.take_over_if_held();
+            if !self.crew_has_room() {
+                return;
+            }
+            let Some(next) = self.run.next(&mut self.course, &self.walk.env) else { return };
+            if let Some(crew) = self.crew() {
+                self.deal(crew, next);
+            } else {
+                let (message, ticket, stopped) = next.open(&self.course.intake, &self.walk.env);
+                self.walk.root(&mut self.course.slots, message, ticket, stopped);
+            }
             self.tick_if_due();
             if count % SNAPSHOT == 0 {
                 self.walk.catch_up();
             }
-        }
-    }
-
-    #[inline]
-    fn look_ahead(&mut self, run: &VecDeque<Item>) {
-        let Some(scout) = &mut self.course.scout else { return };
-        if run.len() == 1 || self.admitted.len() >= AHEAD {
-            return;
-        }
-        for Item { message, form, .. } in run.range(self.admitted.len()..).take(AHEAD) {
-            let mut message = message.clone();
-            let stopped = self.course.intake.admit(&mut message, form, &self.walk.env);
-            if stopped.is_none() {
-                scout(&message);
-            }
-            self.admitted.push_back((message, stopped));
         }
     }
 
@@ -180,7 +202,7 @@ impl Runner {
             match command {
                 Command::Swap(swap) => self.swap(*swap),
                 Command::Hold(done) => {
-                    self.walk.settle();
+                    self.settle();
                     held = done.send(()).is_ok();
                 }
                 Command::Release => held = false,
@@ -201,7 +223,7 @@ impl Runner {
     fn follow_up(&mut self, next: Afterwards) {
         match next {
             Afterwards::Tell(done) => {
-                self.walk.settle();
+                self.settle();
                 let _ = done.send(());
             }
             Afterwards::Finish { retiring, done } => {
@@ -218,7 +240,7 @@ impl Runner {
         while ending.retiring || self.next_resume().is_none() {
             if ending.closed >= self.course.slots.len() {
                 self.timers.clear();
-                self.walk.settle();
+                self.settle();
                 let Ending { retiring, done, .. } = ending;
                 if !retiring {
                     self.report_parked();
@@ -232,6 +254,10 @@ impl Runner {
     }
 
     fn swap(&mut self, Swap { env, course, exits, old }: Swap) {
+        if self.crew.is_some() {
+            self.settle();
+        }
+        self.course.replicas = self.crew.take().map(|mut crew| crew.dismiss()).unwrap_or_default();
         let leaves = |slot: &Slot| course.slots.iter().all(|new| new.seat.name != slot.seat.name);
         let leaving = self.course.slots.iter().enumerate().filter(|(_, slot)| leaves(slot));
         let leaving: Vec<_> = leaving.map(|(at, _)| at).collect();
@@ -240,16 +266,16 @@ impl Runner {
         }
         if let Some(exits) = exits {
             // Records name their destinations by number, so none may be left from before.
-            self.walk.settle();
+            self.settle();
             let (done, changed) = mpsc::sync_channel(1);
             self.mailbox.send_errand(Errand::ChangeExits(exits, done));
             let _ = changed.recv();
         }
         self.walk.env = env;
-        self.admitted.clear();
+        self.run.take_in_afresh();
         let former = std::mem::replace(&mut self.course, course);
         self.set_timers(&former.slots);
-        self.walk.policy = self.course.policy;
+        self.equip();
         self.forget_removed_stages();
         // Freeing its instances takes time that traffic need not wait for.
         let _ = old.send(former);
@@ -291,21 +317,20 @@ impl Runner {
                 }
             }
         }
-        self.revive();
-    }
-
-    /// Follows every input and tick, since either may have led a stage to revive messages.
-    fn revive(&mut self) {
-        while let Some((stage, message)) = self.walk.revived.pop_front() {
-            let at = self.course.slots.iter().position(|slot| slot.seat.name == stage);
-            self.walk.revive(&mut self.course.slots[at.unwrap_or(0)..], stage, message);
-        }
+        self.walk.revive_all(&mut self.course.slots);
     }
 
     fn close(&mut self, slot: usize) {
         if !self.walk.env.control.is_halted() {
             self.walk.tick(&mut self.course.slots[slot..], self.course.intake.blank(), true);
-            self.revive();
+            self.walk.revive_all(&mut self.course.slots);
         }
+    }
+}
+
+impl Drop for Runner {
+    fn drop(&mut self) {
+        self.crew = None;
+        self.mailbox.end();
     }
 }

@@ -1,9 +1,10 @@
 //! A pipeline at work: its two threads, and the handle on them.
 
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::{io, thread};
+use std::thread::{self, JoinHandle};
 
 use tokio::sync::{oneshot, watch};
 
@@ -18,7 +19,7 @@ use super::{Course, Env, Exits, Gauge, Halt, Inbox, Observer, Storage, panicked}
 pub(crate) const STAGE_STACK: usize = 8 << 20;
 pub(crate) const MAX_STAGES: usize = 100;
 /// A `flush` runs the later stages inside the call, so their stacks add up. A guest's is 1MiB.
-const RUNNER_STACK: usize = STAGE_STACK + MAX_STAGES * (3 << 19);
+pub(super) const RUNNER_STACK: usize = STAGE_STACK + MAX_STAGES * (3 << 19);
 
 #[derive(Clone)]
 pub(crate) struct Running {
@@ -45,11 +46,16 @@ impl Running {
             Settler::new(env.clone(), mailbox.clone(), storage, observers, exits, inbox.clone());
         let gauges = settler.gauges.clone();
         let (alive, threads) = watch::channel(());
-        spawn(&env, "settle", STAGE_STACK, &alive, move || settler.run())?;
+        let also_alive = alive.clone();
+        spawn(&env, "settle", STAGE_STACK, move || {
+            settler.run();
+            drop(also_alive);
+        })?;
         let queue = inbox.clone();
-        spawn(&env, "run", RUNNER_STACK, &alive, move || {
+        spawn(&env, "run", RUNNER_STACK, move || {
             runner.run();
             queue.abandon();
+            drop(alive);
         })?;
         Ok(Self { inbox, mailbox, gauges, threads })
     }
@@ -128,22 +134,20 @@ impl Running {
     }
 }
 
-fn spawn(
+pub(super) fn spawn<T: Send + 'static>(
     env: &Env,
     job: &str,
     stack: usize,
-    alive: &watch::Sender<()>,
-    work: impl FnOnce() + Send + 'static,
-) -> io::Result<()> {
-    let (alive, env) = (alive.clone(), env.clone());
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<Option<T>>> {
+    let env = env.clone();
     let builder = thread::Builder::new().name(format!("{job} {}", env.pipeline));
-    let thread = builder.stack_size(stack).spawn(move || {
+    builder.stack_size(stack).spawn(move || {
         // A node with half a pipeline would hang, so a bug here stops all of it.
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
+        let done = catch_unwind(AssertUnwindSafe(work)).map_err(|panic| {
             let bug = panicked(&*panic);
             env.control.halt(Halt::Fault(format!("pipeline `{}` {}", env.pipeline, bug.detail())));
-        }
-        drop(alive);
-    });
-    thread.map(drop)
+        });
+        done.ok()
+    })
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tokio_util::sync::CancellationToken;
+
 use super::Failure;
 use crate::message::Message;
 
@@ -13,6 +15,8 @@ pub(crate) struct Delivery {
     pub prepaid: bool,
     /// If it is not sent, it waits in the outbox. It is the same for a whole batch.
     pub can_wait: bool,
+    /// See `Ticket::cancel`.
+    pub cancel: Option<CancellationToken>,
 }
 
 /// A destination's answer for one message.

@@ -28,6 +28,34 @@ pub trait Stage: Send + 'static {
     fn interval(&self) -> Option<Duration> {
         None
     }
+
+    /// Another of itself, for each worker of a pipeline with `concurrency`. Such a pipeline
+    /// does not start with a stage that gives none. See [`Replicated`].
+    fn replica(&self) -> Option<Box<dyn Stage>> {
+        None
+    }
+}
+
+/// Makes a stage fit for a pipeline with `concurrency`, where each worker runs a clone of it.
+#[derive(Clone, Debug)]
+pub struct Replicated<S>(pub S);
+
+impl<S: Stage + Clone> Stage for Replicated<S> {
+    fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
+        self.0.process(cx)
+    }
+
+    fn tick(&mut self, cx: &mut Context<'_>, closing: bool) -> Result<(), Failure> {
+        self.0.tick(cx, closing)
+    }
+
+    fn interval(&self) -> Option<Duration> {
+        self.0.interval()
+    }
+
+    fn replica(&self) -> Option<Box<dyn Stage>> {
+        Some(Box::new(self.clone()))
+    }
 }
 
 impl<F: FnMut(&mut Context<'_>) -> Verdict + Send + 'static> Stage for F {
@@ -69,6 +97,10 @@ impl Stage for Shared {
 
     fn interval(&self) -> Option<Duration> {
         self.0.lock().interval()
+    }
+
+    fn replica(&self) -> Option<Box<dyn Stage>> {
+        self.0.lock().replica()
     }
 }
 

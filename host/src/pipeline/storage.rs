@@ -124,7 +124,7 @@ pub(crate) trait Storage: Send + Sync {
     /// How many copies wait for a destination.
     fn backlog(&self, pipeline: &str, destination: &str) -> StorageResult<u64>;
 
-    /// The oldest of them: at most `count`, and no more once they hold `bytes`.
+    /// The next of them, by priority and age: about `count`, or as many as hold `bytes`.
     fn oldest(
         &self,
         pipeline: &str,

@@ -9,12 +9,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 
 use smol_str::SmolStr;
+use tokio_util::sync::CancellationToken;
 
+use super::claims::Claimant;
 use super::journal::Journal;
 use super::parking::Hold;
 use super::record::{Effects, Outlet, Record, Role};
+use super::turnstile::Pass;
 use super::{
-    Context, Control, Failure, Keep, Outcome, Policy, Reader, Reason, Slot, Ticket, Verdict, clip,
+    Context, Control, Failure, INPUT, Keep, Outcome, Policy, Reader, Reason, Slot, Ticket, Verdict,
+    clip,
 };
 use crate::message::{Clock, Message};
 
@@ -44,6 +48,11 @@ pub(super) struct Walk {
     pub revived: VecDeque<(SmolStr, Message)>,
     pub policy: Policy,
     pub holds: Vec<Hold>,
+    pub pass: Option<Pass>,
+    /// Set if other threads run the same stages.
+    pub claimant: Option<Claimant>,
+    /// That of the tree in hand.
+    pub cancel: Option<CancellationToken>,
 }
 
 /// A message on its way.
@@ -93,6 +102,9 @@ impl Walk {
             revived: VecDeque::new(),
             policy: Policy::default(),
             holds: Vec::new(),
+            pass: None,
+            claimant: None,
+            cancel: None,
         }
     }
 
@@ -100,6 +112,8 @@ impl Walk {
     pub fn begin(&mut self, refusable: bool, prepaid: bool) {
         self.journal.begin(refusable);
         self.prepaid = prepaid;
+        self.cancel = None;
+        self.claimant.iter_mut().for_each(|claimant| claimant.held.clear());
     }
 
     /// Carries an input through `slots`, unless it has `stopped` before them.
@@ -111,6 +125,7 @@ impl Walk {
         stopped: Option<Stop>,
     ) {
         self.begin(ticket.refusable, ticket.prepaid);
+        self.cancel.clone_from(&ticket.cancel);
         let mut trip = Trip::new(message);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
@@ -120,8 +135,17 @@ impl Walk {
         self.file(trip, stop, Role::Root(ticket, writes));
     }
 
+    /// Follows every input and tick, since either may have led a stage to revive messages.
+    #[inline]
+    pub fn revive_all(&mut self, slots: &mut [Slot]) {
+        while let Some((stage, message)) = self.revived.pop_front() {
+            let at = slots.iter().position(|slot| slot.seat.name == stage);
+            self.revive(&mut slots[at.unwrap_or(0)..], stage, message);
+        }
+    }
+
     /// Carries on a message that failed at the first of `slots`, in place of its dead letter.
-    pub fn revive(&mut self, slots: &mut [Slot], stage: SmolStr, message: Message) {
+    fn revive(&mut self, slots: &mut [Slot], stage: SmolStr, message: Message) {
         // Its dead letter must be written before it can be removed.
         self.settle();
         self.begin(false, true);
@@ -150,6 +174,7 @@ impl Walk {
         self.begin(false, false);
         let mark = self.journal.mark();
         let mut trip = Trip::new(blank);
+        self.enter();
         let cx = Context::new(self, seat, rest, &mut trip);
         let verdict = call(cx, |cx| stage.tick(cx, closing).into());
         self.journal.keep(mark);
@@ -159,6 +184,13 @@ impl Walk {
     }
 
     pub fn carry(&mut self, mut slots: &mut [Slot], trip: &mut Trip) -> Stop {
+        if self.is_cancelled() {
+            let stage = slots.first().map_or(INPUT.into(), |slot| slot.seat.name.clone());
+            return Stop { stage, verdict: Failure::cancelled().into(), exposed: false };
+        }
+        if self.pass.as_ref().is_some_and(Pass::has_overstayed) {
+            self.hand_over();
+        }
         let mark = self.journal.mark();
         let stop = loop {
             let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else {
@@ -178,11 +210,17 @@ impl Walk {
                 if let Some(reason) = hold {
                     break self.park_behind(&seat.name, reason, trip);
                 }
+                self.enter();
                 let verdict = call(Context::new(self, seat, rest, trip), |cx| stage.process(cx));
                 if !matches!(verdict, Verdict::Continue) {
-                    let stop = Stop { stage: seat.name.clone(), verdict, exposed: seat.exposed };
-                    if let Verdict::Fail(failure) = &stop.verdict {
-                        self.park_failed(&stop, failure, trip);
+                    let mut stop =
+                        Stop { stage: seat.name.clone(), verdict, exposed: seat.exposed };
+                    match &stop.verdict {
+                        Verdict::Fail(_) if self.is_cancelled() => {
+                            stop.verdict = Failure::cancelled().into()
+                        }
+                        Verdict::Fail(failure) => self.park_failed(&stop, failure, trip),
+                        _ => {}
                     }
                     break stop;
                 }
@@ -222,11 +260,13 @@ impl Walk {
                 message: trip.message,
                 warnings: trip.warnings,
                 kept: false,
+                passed_on: false,
             },
             role,
             tree: self.journal.tree(),
             refusable: self.journal.refusable(),
             prepaid: self.prepaid,
+            cancel: self.cancel.clone(),
             exposed: stop.exposed,
             effects: trip.effects,
         });
@@ -243,20 +283,40 @@ impl Walk {
         self.catch_up();
     }
 
-    /// The same, for all trees so far. None is in hand.
+    /// The same, for all trees that have ended.
     pub fn settle(&mut self) {
-        self.wait_for(self.journal.tree());
+        self.hand_over();
+        self.outlet.wait_for_all();
+        self.catch_up();
     }
 
-    /// Comes before every wait: records must not sit out the wait, and neither must a
-    /// snapshot of the ledger, which would keep its log from being folded in.
+    /// Comes before a stage runs, or runs on after a wait.
+    #[inline]
+    pub fn enter(&mut self) {
+        self.pass.iter_mut().for_each(Pass::enter);
+    }
+
+    #[inline]
+    fn is_cancelled(&self) -> bool {
+        self.cancel.as_ref().is_some_and(CancellationToken::is_cancelled)
+    }
+
+    /// Why the tree in hand goes no further, if it does not.
+    pub fn cut_short(&self) -> Option<Failure> {
+        let halted = self.env.control.is_halted().then(Failure::halted);
+        halted.or_else(|| self.is_cancelled().then(Failure::cancelled))
+    }
+
+    /// Comes before every wait. Records must not sit out the wait, and neither must a place among
+    /// the pipelines at work, or a snapshot, which would keep the ledger's log from being folded in.
     pub fn hand_over(&mut self) {
         self.outlet.hurry();
+        self.pass.iter_mut().for_each(Pass::leave);
         self.catch_up();
     }
 
     pub fn catch_up(&mut self) {
-        self.journal.catch_up(self.outlet.settled());
+        self.journal.catch_up(self.outlet.settled(self.journal.tree()));
     }
 }
 
@@ -264,6 +324,11 @@ impl Failure {
     /// Never an outcome: once the node halts, what is under way is left unacknowledged.
     pub(crate) fn halted() -> Self {
         Self::new(Reason::Deadline, "the node stopped before this message was done")
+    }
+
+    /// Its tree is refused, and it is counted as a drop.
+    pub(crate) fn cancelled() -> Self {
+        Self::new(Reason::Deadline, "its caller has left")
     }
 
     pub(crate) fn paused() -> Self {

@@ -1,4 +1,4 @@
-//! Stops a call that runs too long, or that outlasts the node.
+//! Stops a call that runs too long, or that outlasts the node or its caller.
 //!
 //! A call that is quick never reads a clock. Its time starts to count when it first meets a
 //! tick of the engine's epoch, or first waits.
@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use tokio_util::sync::CancellationToken;
 use wasmtime::{Engine, UpdateDeadline};
 
 use crate::pipeline::{Control, Failure, Reason};
@@ -42,16 +43,18 @@ pub(super) struct Deadline {
     due: Option<Instant>,
     ticker: Ticker,
     control: Arc<Control>,
+    cancel: Option<CancellationToken>,
 }
 
 impl Deadline {
     pub fn new(limit: Period, ticker: Ticker, control: Arc<Control>) -> Self {
-        Self { limit, due: None, ticker, control }
+        Self { limit, due: None, ticker, control, cancel: None }
     }
 
     #[inline]
-    pub fn begin_call(&mut self) {
+    pub fn begin_call(&mut self, cancel: Option<&CancellationToken>) {
         self.due = None;
+        self.cancel = cancel.cloned();
     }
 
     /// Runs when a guest meets a new epoch.
@@ -64,11 +67,16 @@ impl Deadline {
     /// Blocks on `work`, as epochs cannot interrupt a host call.
     pub fn wait<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Failure> {
         let left = self.time_left()?;
+        let cancelled = async {
+            self.cancel.as_ref()?.cancelled().await;
+            Some(())
+        };
         wasmtime_wasi::runtime::in_tokio(async {
             tokio::select! {
                 biased;
                 done = work => Ok(done),
                 () = self.control.halted() => Err(Failure::halted()),
+                Some(()) = cancelled => Err(Failure::cancelled()),
                 () = tokio::time::sleep(left) => Err(self.passed()),
             }
         })
@@ -86,6 +94,9 @@ impl Deadline {
     fn time_left(&mut self) -> Result<Duration, Failure> {
         if self.control.is_halted() {
             return Err(Failure::halted());
+        }
+        if self.cancel.as_ref().is_some_and(CancellationToken::is_cancelled) {
+            return Err(Failure::cancelled());
         }
         let now = Instant::now();
         let due = *self.due.get_or_insert(now + self.limit.0);

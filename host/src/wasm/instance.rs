@@ -165,7 +165,7 @@ impl Sandbox {
         let host = self.store.data_mut();
         host.acted = false;
         host.memory.begin_call();
-        host.deadline.begin_call();
+        host.deadline.begin_call(cx.cancellation());
         let fuel = self.limits.fuel_for(payload);
         self.fuel = fuel;
         let done = self.store.set_fuel(fuel).and_then(|()| lend(&mut self.store, cx, work));

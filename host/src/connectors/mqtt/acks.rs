@@ -1,9 +1,10 @@
 //! The PUBACKs that one connection owes.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::encode::Encoder;
@@ -23,15 +24,27 @@ pub(super) struct Acks {
 struct Progress {
     /// How many tickets were taken, with no gap.
     taken: AtomicU64,
+    /// Those that were taken beyond a gap.
+    early: Mutex<BTreeSet<u64>>,
     stuck: AtomicBool,
     moved: Notify,
 }
 
 impl Acknowledge for Progress {
     fn settled(&self, tag: u64, _: &Outcome, taken: bool) {
-        if !taken || self.taken.compare_exchange(tag, tag + 1, SeqCst, SeqCst).is_err() {
+        let mut early = self.early.lock();
+        if !taken {
             self.stuck.store(true, SeqCst);
+        } else if tag == self.taken.load(SeqCst) {
+            let mut next = tag + 1;
+            while early.remove(&next) {
+                next += 1;
+            }
+            self.taken.store(next, SeqCst);
+        } else {
+            early.insert(tag);
         }
+        drop(early);
         self.moved.notify_one();
     }
 }

@@ -73,13 +73,15 @@ CREATE TABLE outbox (
     -- The message's outcome has been counted.
     counted INTEGER NOT NULL,
     attempts INTEGER NOT NULL,
+    -- From 0, low, to 3, critical.
+    priority INTEGER NOT NULL,
     time INTEGER NOT NULL,
     id BLOB NOT NULL,
     kind TEXT NOT NULL,
     local TEXT NOT NULL,
     envelope BLOB NOT NULL
 ) STRICT;
-CREATE INDEX outbox_by_destination ON outbox (pipeline, destination);
+CREATE INDEX outbox_by_destination ON outbox (pipeline, destination, priority);
 CREATE INDEX outbox_by_family ON outbox (family) WHERE family IS NOT NULL;
 
 CREATE TABLE gossip (

@@ -52,7 +52,13 @@ impl Rig {
     ) -> Result<Self, String> {
         let seat = Seat { name: ALONE.into(), ..Seat::default() };
         let stage = meters.start(program, settings, &env, &seat)?;
-        let intake = Intake { kind: env.pipeline.clone(), version: 1, to_id: None, accepts: None };
+        let intake = Intake {
+            kind: env.pipeline.clone(),
+            version: 1,
+            to_id: None,
+            priority: None,
+            accepts: None,
+        };
         let harness = Harness::of(vec![Slot { seat, stage }], env);
         let stateful = vec![(ALONE.into(), String::new())];
         Ok(Self { harness, intake, routes: Vec::new(), stateful, latest: None })

@@ -176,8 +176,7 @@ impl Guarded {
     /// Weighs the failure of the message in hand. True if the previous version has taken over.
     #[cold]
     fn roll_back(&mut self, failure: &Failure, cx: &mut Context<'_>) -> bool {
-        let Some(fallback) = self.fallback.as_mut().filter(|_| !cx.env().control.is_halted())
-        else {
+        let Some(fallback) = self.fallback.as_mut().filter(|_| !cx.is_cut_short()) else {
             return false;
         };
         cx.undo();

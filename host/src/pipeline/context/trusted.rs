@@ -1,6 +1,7 @@
 //! What built-ins and the Wasm host may do with the message in hand, and other stages may not.
 
 use bytes::Bytes;
+use tokio_util::sync::CancellationToken;
 
 use super::Context;
 use crate::message::Message;
@@ -27,8 +28,10 @@ impl Context<'_> {
     }
 
     pub(crate) fn read(&mut self, space: Space, key: &[u8]) -> Option<Bytes> {
+        self.claim(space, key);
         if let Some(tree) = self.walk.journal.in_doubt(space, key) {
             self.walk.wait_for(tree);
+            self.walk.enter();
         }
         let value = self.walk.journal.get(space, key, self.walk.env.clock.now());
         self.or_violate(value)
@@ -64,6 +67,16 @@ impl Context<'_> {
     /// Takes back the marks, state and stored rows of this message, so that it can come again.
     pub(crate) fn leave_no_trace(&mut self) {
         self.trip.traceless = true;
+    }
+
+    /// What tells that its caller has left, if it has such a caller.
+    pub(crate) fn cancellation(&self) -> Option<&CancellationToken> {
+        self.walk.cancel.as_ref()
+    }
+
+    /// Whether the node has halted, or its caller has left.
+    pub(crate) fn is_cut_short(&self) -> bool {
+        self.walk.cut_short().is_some()
     }
 
     /// Whether a caller waits on this message, and is refused if its failure is not kept.

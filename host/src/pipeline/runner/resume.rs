@@ -27,7 +27,7 @@ impl Runner {
     /// Their rows become dead letters, so all must be written by the time the swap is done.
     pub(super) fn forget_removed_stages(&mut self) {
         if !self.walk.holds.is_empty() {
-            self.walk.settle();
+            self.settle();
             let places = &self.course.places;
             self.walk.holds.retain(|hold| places.iter().any(|(stage, _)| *stage == hold.stage));
             self.mailbox.set_parked(!self.walk.holds.is_empty());
@@ -55,7 +55,7 @@ impl Runner {
     fn resume_batch(&mut self, stage: &SmolStr, slot: usize) {
         self.tick_if_due();
         // What has been parked is in the ledger after this, and what has been resumed is not.
-        self.walk.settle();
+        self.settle();
         let pipeline = self.walk.env.pipeline.clone();
         let rows = match self.storage.oldest(&pipeline, &parked_at(stage), BATCH_COUNT, BATCH_BYTES)
         {
@@ -74,7 +74,7 @@ impl Runner {
                 return;
             }
             let through = self.walk.resume(&mut self.course.slots[slot..], stage, row);
-            self.revive();
+            self.walk.revive_all(&mut self.course.slots);
             if !through {
                 return;
             }

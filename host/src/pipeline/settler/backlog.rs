@@ -74,6 +74,7 @@ impl Settler {
             message: row.message.clone(),
             refusable: false,
             prepaid: true,
+            cancel: None,
             can_wait: self.policy.waits(),
         });
         let mut flight = lane.launch(batch.collect(), &self.mailbox);
@@ -124,6 +125,7 @@ impl Settler {
             changes.finished.push(Finished { row: row.row, failed: outcome.stage().is_some() });
             outcomes.push(outcome);
         }
+        self.pass_on_errors(&mut changes);
         let decides = match self.storage.commit(&self.env.pipeline, &changes) {
             Ok(decides) => decides,
             Err(error) => {
@@ -132,6 +134,7 @@ impl Settler {
                 return Err(error);
             }
         };
+        self.count_errors(&changes);
         let lane = &mut self.lanes[at];
         lane.backlog = lane.backlog.saturating_sub(changes.finished.len() as u64);
         if let Some((failure, of_its_own)) = stuck {
@@ -164,6 +167,7 @@ impl Settler {
             message: row.message.clone(),
             warnings: Vec::new(),
             kept: failure.is_some() && self.policy.last_resort() == OnError::DeadLetter,
+            passed_on: self.policy.errors_as.is_some(),
         }
     }
 }

@@ -17,12 +17,14 @@ impl Settler {
     pub(super) fn commit(&mut self, records: &mut [Record]) -> bool {
         let fatal = self.judge(records);
         loop {
-            let changes = self.changes(records);
+            let mut changes = self.changes(records);
+            self.pass_on_errors(&mut changes);
             if changes.is_empty() {
                 break;
             }
             match self.storage.commit(&self.env.pipeline, &changes) {
                 Ok(_) => {
+                    self.count_errors(&changes);
                     self.resume();
                     break;
                 }
@@ -51,8 +53,8 @@ impl Settler {
                 self.note_waiting(record);
                 continue;
             };
-            if self.is_refused(record.tree) {
-                if self.policy.last_resort() == OnError::Log {
+            if self.is_refused(record.tree) || record.is_cancelled() {
+                if self.policy.last_resort() == OnError::Log && !record.is_cancelled() {
                     self.report_failure(&record.outcome);
                 }
                 self.refuse(record, failure);
@@ -92,6 +94,8 @@ impl Settler {
                     continue;
                 }
             }
+            record.outcome.passed_on =
+                self.policy.errors_as.is_some() && !record.is_strangers_doing();
             self.report_failure(&record.outcome);
             if record.refusable && !record.outcome.kept {
                 self.refuse(record, failure);
@@ -232,7 +236,7 @@ impl Settler {
     pub(super) fn report_failure(&mut self, outcome: &Outcome) {
         match self.policy.last_resort() {
             OnError::Log => self.report(outcome, "failed", true),
-            _ if outcome.kept => self.report(outcome, "dead letter", false),
+            _ if outcome.kept && !outcome.passed_on => self.report(outcome, "dead letter", false),
             _ => {}
         }
     }

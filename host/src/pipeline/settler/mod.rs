@@ -5,6 +5,7 @@
 mod backlog;
 mod commit;
 mod errands;
+mod errors;
 mod lane;
 mod room;
 mod send;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+pub(crate) use errors::ERRORS;
 use lane::Lane;
 pub(crate) use lane::{Destination, Gauge};
 
@@ -30,7 +32,7 @@ pub(crate) trait Observer: Send + Sync {
 
 /// The ways out of one pipeline.
 pub(crate) struct Exits {
-    /// In the order of their stages.
+    /// In the order of their stages, and last the one for `ERRORS`.
     pub destinations: Vec<Destination>,
     pub policy: Policy,
 }
@@ -115,10 +117,16 @@ impl Settler {
     }
 
     fn announce(&mut self, records: &mut [Record]) {
-        let ended: Vec<_> = records.iter().filter(|r| r.is_final()).map(|r| &r.outcome).collect();
+        let ended = records.iter().filter(|record| record.is_final());
+        let ended: Vec<_> = ended.filter(|it| !it.is_cancelled()).map(|it| &it.outcome).collect();
         self.observe(&ended);
-        let mut settled = None;
-        for record in records {
+        for record in records.iter().filter(|record| record.is_cancelled() && record.is_final()) {
+            self.observe(&[&Outcome {
+                verdict: Verdict::drop("cancelled"),
+                ..record.outcome.clone()
+            }]);
+        }
+        for record in &*records {
             let trouble = match record.ends_tree() && !self.trouble.is_empty() {
                 true => self.trouble.remove(&record.tree),
                 false => None,
@@ -141,13 +149,8 @@ impl Settler {
                 }
                 Role::Tick(_) | Role::Child => {}
             }
-            if record.ends_tree() {
-                settled = Some(record.tree);
-            }
         }
-        if let Some(tree) = settled {
-            self.mailbox.settle(tree);
-        }
+        self.mailbox.settle(records);
     }
 
     fn observe(&self, outcomes: &[&Outcome]) {
@@ -191,6 +194,11 @@ impl Drop for Settler {
 }
 
 impl Record {
+    #[inline]
+    fn is_cancelled(&self) -> bool {
+        self.cancel.is_some() && self.outcome.verdict.failure() == Some(&Failure::cancelled())
+    }
+
     /// Whether its outcome is counted now. If copies of a message wait in the outbox,
     /// the last of them decides. One that is parked, or that a halt has cut off, will come again.
     fn is_final(&self) -> bool {

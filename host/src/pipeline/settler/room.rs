@@ -127,6 +127,7 @@ impl Settler {
             && matches!(record.outcome.verdict, Verdict::Fail(_))
             && !record.is_strangers_doing()
             && !record.is_parked()
+            && !record.is_cancelled()
     }
 
     /// The bytes that a record is known to need. A destination that fails now may add to

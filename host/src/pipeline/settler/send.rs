@@ -55,6 +55,7 @@ impl Settler {
                     refusable: records[record].refusable && !outbox_first,
                     prepaid: records[record].prepaid || outbox_first,
                     can_wait,
+                    cancel: records[record].cancel.clone().filter(|_| !outbox_first),
                 });
                 flights.push((
                     lane,

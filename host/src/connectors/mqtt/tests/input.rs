@@ -239,7 +239,7 @@ fn a_paused_input_acknowledges_and_takes_no_more() {
         intake.close();
         broker.wait_for_log("Received DISCONNECT from edge-", 1);
         inbox.close();
-        assert!(inbox.take(&mut VecDeque::new(), None).is_err());
+        assert!(inbox.take(&mut Default::default(), None).is_err());
         assert_eq!(Intake::open(&broker, version, &["t"]).rest(&broker, "t"), ["c"]);
     });
 }

@@ -8,7 +8,6 @@ mod input;
 mod mosquitto;
 mod publisher;
 
-use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock, mpsc};
 use std::time::{Duration, Instant};
 
@@ -71,6 +70,7 @@ fn until(mut condition: impl FnMut() -> bool) {
 
 fn settle(item: &Item, taken: bool) {
     let outcome = Outcome {
+        passed_on: false,
         pipeline: "readings".into(),
         stage: "".into(),
         verdict: Verdict::Continue,
@@ -91,14 +91,14 @@ fn text(item: &Item) -> String {
 struct Intake {
     input: Input,
     inbox: Arc<Inbox>,
-    run: VecDeque<Item>,
+    run: crate::pipeline::Levels<Item>,
 }
 
 impl Intake {
     fn start(link: Link, wanted: Vec<Subscription>, stale: &[&str]) -> Self {
         let inbox = Arc::<Inbox>::default();
         let input = Input::open(link, wanted, filters(stale), inbox.clone(), MAX_BYTES);
-        Self { input, inbox, run: VecDeque::new() }
+        Self { input, inbox, run: Default::default() }
     }
 
     fn open(broker: &Mosquitto, settings: &str, wanted: &[&str]) -> Self {
@@ -117,7 +117,7 @@ impl Intake {
         if self.run.is_empty() {
             self.inbox.take(&mut self.run, Some(Instant::now() + PATIENCE)).unwrap();
         }
-        self.run.pop_front().expect("no message arrived")
+        self.run.pop().expect("no message arrived")
     }
 
     fn take(&mut self) -> Item {
@@ -170,6 +170,7 @@ fn send<P: Into<Vec<u8>>>(
     payloads: impl IntoIterator<Item = P>,
 ) -> Vec<Sent> {
     let delivery = |payload| Delivery {
+        cancel: None,
         can_wait: true,
         message: Message::new("k", payload),
         refusable: false,
