@@ -11,6 +11,7 @@ mod http_in;
 mod http_out;
 mod languages;
 mod library;
+mod lineage;
 mod mqtt;
 mod outages;
 mod reload;

@@ -76,3 +76,17 @@ fn no_replay_sends_an_envelope_unsigned() {
     call(&edge, "dlq replay 1 --at sign").expect(0);
     edge.run("").expect(0).printed(&id).printed("signature");
 }
+
+#[test]
+fn a_message_that_waited_for_a_removed_stage_has_still_not_passed_verify() {
+    let (forged, _) = signed("edge", "bad forged\n");
+    let edits = probe("edits", "[['set-payload', '$payload!']]", "before = 'verify'");
+    let early = probe("early", BROKEN, "after = 'edits'");
+    let core = node("core", &format!("base = 'receive'\nto = 'stdout'{edits}{early}"));
+    core.run(forged).expect(3);
+    call(&core, "dlq replay --all").expect(0);
+    edit(&core, &early, "");
+    core.run("");
+    assert_eq!(listed(&core, ""), [2]);
+    call(&core, "dlq replay --all --at notify").expect(1).logged("has not passed `verify`");
+}

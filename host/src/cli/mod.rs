@@ -6,6 +6,7 @@ mod dlq;
 mod init;
 mod key;
 mod ledger;
+mod lineage;
 mod listing;
 mod new;
 mod progress;
@@ -59,6 +60,7 @@ enum Command {
     Reload(reload::Reload),
     Dlq(dlq::Dlq),
     Ledger(ledger::Ledger),
+    Lineage(lineage::Lineage),
     Key(key::Key),
     Init(init::Init),
     New(new::New),
@@ -78,6 +80,7 @@ pub fn main() -> ExitCode {
         Command::Reload(reload) => reload.run(&common),
         Command::Dlq(dlq) => dlq.run(&common),
         Command::Ledger(ledger) => ledger.run(&common),
+        Command::Lineage(lineage) => lineage.run(&common),
         Command::Key(key) => key.run(&common),
         Command::Init(init) => init.run(&common),
         Command::New(new) => new.run(&common),

@@ -1,5 +1,7 @@
 //! Reads typed settings out of a TOML document, noting every problem with its place.
 
+mod inherit;
+
 use std::{cell::RefCell, fmt, ops::Range};
 
 use serde::de::DeserializeOwned;

@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use crate::message::Template;
 use crate::pipeline::{ErrorsAs, SEATS};
-use crate::settings::{ShortOr, Within};
+use crate::settings::{Period, ShortOr, Within};
 
 pub(super) type Concurrency = Within<1, { SEATS - 1 }>;
 
@@ -16,6 +16,8 @@ pub(crate) struct Flow {
     pub max_children: usize,
     /// The pipeline that gets its failures.
     pub errors_to: Option<String>,
+    /// How long its lineage is kept, if it keeps any.
+    pub lineage: Option<Period>,
 }
 
 impl Flow {

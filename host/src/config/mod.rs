@@ -5,6 +5,7 @@ mod document;
 mod entries;
 mod flow;
 mod gossip;
+mod lineage;
 mod locate;
 mod peers;
 mod pipeline;

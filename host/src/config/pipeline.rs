@@ -6,6 +6,7 @@ use serde::Deserialize;
 use super::document::Spot;
 use super::entries;
 use super::flow::{Concurrency, ErrorsTo, Flow};
+use super::lineage::Lineage;
 use super::plan::{Base, Entry, PipelinePlan, What};
 use crate::connectors::Source;
 use crate::message::{Kinds, Priority, Template};
@@ -54,6 +55,8 @@ pub(super) struct PipelineSettings {
     order_by: Option<Template>,
     /// How many released children may await their destinations. The default is 500.
     max_children: Option<Within<1, 100_000>>,
+    /// Whether it records each message at each stage. The default is the node's, or else false.
+    lineage: Option<Lineage>,
 }
 
 pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
@@ -145,6 +148,7 @@ fn flow(settings: &PipelineSettings, spot: &Spot<'_>) -> Flow {
         order_by: settings.order_by.clone(),
         max_children: settings.max_children.map_or(Flow::MAX_CHILDREN, |most| most.0 as usize),
         errors_to: settings.errors_to.as_ref().map(|to| to.parts().0.clone()),
+        lineage: settings.lineage.or_else(|| spot.of_node("lineage")).and_then(Lineage::keep),
     }
 }
 

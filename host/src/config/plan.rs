@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::flow::Flow;
+use super::lineage::Lineage;
 use super::problem::Origin;
 use crate::connectors::http::{Peer, server};
 use crate::connectors::mqtt::BrokerSettings;
@@ -40,12 +41,14 @@ pub(crate) struct NodeSettings {
     pub data: PathBuf,
     /// The largest payload, up to 128MiB.
     pub max_message: Size,
-    /// The size at which the ledger prunes stored messages, and then pauses inputs.
+    /// The size at which the ledger prunes lineage and stored messages, and then pauses inputs.
     pub max_ledger: Size,
     /// How long a node that is told to stop may take to finish what it has begun.
     pub drain: Period,
     /// How many pipelines may run their stages at once.
     pub concurrency: Within<1, 1_000_000>,
+    /// The `lineage` of the pipelines that do not set it.
+    pub lineage: Option<Lineage>,
     /// Whether `run` reloads when the config or a stage file changes.
     pub watch: bool,
     /// If there are any, only stages signed by one of these keys load.
@@ -68,6 +71,7 @@ impl Default for NodeSettings {
             max_ledger: Size::mib(4096),
             drain: Period::secs(10),
             concurrency: Within(30),
+            lineage: None,
             watch: true,
             publishers: List::default(),
             personality: BTreeMap::new(),

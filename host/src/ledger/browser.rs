@@ -13,7 +13,7 @@ use crate::pipeline::StorageResult;
 
 /// Each call is one short read, so a slow consumer never keeps the log from starting over.
 pub(crate) struct Browser {
-    db: Connection,
+    pub(super) db: Connection,
     folder: DataFolder,
 }
 

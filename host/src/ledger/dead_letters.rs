@@ -2,8 +2,8 @@
 
 use rusqlite::{Connection, Result};
 
-use super::Ledger;
 use super::writer::{execute, integer};
+use super::{Ledger, lineage};
 use crate::message::{Id, Stored};
 use crate::pipeline::{DeadLetter, Failure, StorageResult};
 
@@ -27,11 +27,12 @@ pub(super) fn insert(
     letters: &[(&DeadLetter, Stored)],
 ) -> Result<()> {
     let sql = "INSERT INTO dead_letters (pipeline, stage, destination, reason, stranger_bytes,
-                   time, id, kind, detail, local, envelope)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)";
+                   time, id, kind, detail, local, envelope, tree, trip)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)";
     for (letter, Stored { envelope, local }) in letters {
         let DeadLetter { message, stage, destination, failure, stranger } = letter;
         let size = message.kind().len() + failure.detail().len() + local.len() + envelope.len();
+        let (tree, trip) = lineage::place_of(message);
         let row = (
             pipeline,
             stage.as_str(),
@@ -44,6 +45,8 @@ pub(super) fn insert(
             failure.detail(),
             local,
             envelope,
+            tree,
+            trip,
         );
         execute(db, sql, row)?;
     }
@@ -66,9 +69,10 @@ pub(super) fn copy_from_outbox(
     failure: &Failure,
 ) -> Result<()> {
     let sql = "INSERT INTO dead_letters
-                   (pipeline, stage, destination, reason, time, id, kind, detail, local, envelope)
+                   (pipeline, stage, destination, reason, time, id, kind, detail, local, envelope,
+                    tree, trip)
                SELECT pipeline, stage, nullif(destination, '@' || stage),
-                   ?2, ?3, id, kind, ?4, local, envelope
+                   ?2, ?3, id, kind, ?4, local, envelope, tree, trip
                FROM outbox WHERE number = ?1";
     execute(db, sql, (row, failure.reason().as_str(), time, failure.detail())).map(drop)
 }

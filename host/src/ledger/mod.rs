@@ -7,6 +7,7 @@ mod folder;
 mod gossip;
 mod ids;
 mod keys;
+mod lineage;
 mod messages;
 mod notes;
 mod outbox;
@@ -33,6 +34,7 @@ pub(crate) use browser::Browser;
 pub(crate) use error::LedgerError;
 pub(crate) use folder::{DataFolder, create_key};
 pub(crate) use ids::IdMarks;
+pub(crate) use lineage::{Stop, Tree, Visit};
 pub(crate) use replay::Requeued;
 pub(crate) use rows::{Entry, Head, Shelf};
 
@@ -50,7 +52,8 @@ const MAX_STAMP_AHEAD: Duration = Duration::from_secs(3600);
 
 /// A node's durable data. All writes go through one connection, one transaction at a time.
 pub(crate) struct Ledger {
-    /// Taken before any other lock here.
+    arrears: Mutex<lineage::Arrears>,
+    /// Taken before any other lock here but `arrears`.
     writer: Mutex<Writer>,
     snapshots: reader::Snapshots,
     id_spaces: ids::IdSpaces,
@@ -107,7 +110,8 @@ impl Ledger {
         let next_row = outbox::first_free_row(&db).map_err(failed)?;
         let writer = Writer::new(db, &path).map_err(failed)?;
         resume(&clock, writer.saved_stamp);
-        Ok(Arc::new_cyclic(|me| Self {
+        let ledger = Arc::new_cyclic(|me| Self {
+            arrears: Mutex::default(),
             writer: Mutex::new(writer),
             snapshots: reader::Snapshots::default(),
             id_spaces: ids::IdSpaces::default(),
@@ -119,7 +123,12 @@ impl Ledger {
             used: used.into(),
             next_row: next_row.into(),
             _tenure: tenure,
-        }))
+        });
+        // A full disk must not keep a node from starting, and `tidy` tries again.
+        if let Err(error) = ledger.cut_off_lineage() {
+            tracing::warn!("cannot mark the lineage that the last run left pending: {error}");
+        }
+        Ok(ledger)
     }
 
     pub fn set_limit(&self, limit: Size) {
@@ -131,12 +140,12 @@ impl Ledger {
         self.node_id.clone()
     }
 
-    /// Deletes the keys and id marks that are due, letting other commits in as it goes.
+    /// Deletes the keys, id marks and lineage that are due, letting other commits in as it goes.
     pub fn tidy(&self) -> StorageResult<()> {
         let now = self.clock.now();
         self.prune_ids(now)?;
         while self.write(|db| keys::delete_expired(db, now))? {}
-        Ok(())
+        self.tidy_lineage()
     }
 }
 

@@ -4,7 +4,7 @@ use rusqlite::{Connection, OptionalExtension, Result, Row};
 use smol_str::SmolStr;
 
 use super::writer::{BATCH_BYTES, BATCH_ROWS, execute, integer};
-use super::{Ledger, column_time, dead_letters};
+use super::{Ledger, column_time, dead_letters, lineage};
 use crate::message::{Priority, Stored};
 use crate::pipeline::{Failure, Finished, Outcome, PATIENCE, Reason, StorageResult, Waiting};
 
@@ -127,6 +127,7 @@ impl Ledger {
     }
 
     fn bury(&self, db: &Connection, row: i64, failure: &Failure) -> Result<bool> {
+        lineage::fail_copy(db, row, failure)?;
         dead_letters::copy_from_outbox(db, row, column_time(self.clock.now()), failure)?;
         finish(db, &Finished { row, failed: true })
     }
@@ -139,9 +140,10 @@ pub(super) fn insert(
     copies: &[(&Waiting, Stored)],
 ) -> Result<()> {
     let sql = "INSERT INTO outbox (number, pipeline, destination, stage, family, counted, attempts,
-                   priority, time, id, kind, local, envelope)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)";
+                   priority, time, id, kind, local, envelope, tree, trip)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)";
     for (copy, Stored { envelope, local }) in copies {
+        let (tree, trip) = lineage::place_of(&copy.message);
         let row = (
             copy.row,
             pipeline,
@@ -156,6 +158,8 @@ pub(super) fn insert(
             copy.message.kind(),
             local,
             envelope,
+            tree,
+            trip,
         );
         execute(db, sql, row)?;
     }

@@ -24,14 +24,21 @@ impl Ledger {
         // Even when it deletes nothing, this measures again: another process may have made room.
         while !fits() && self.write(|db| keys::delete_expired(db, self.clock.now()))? {}
 
+        let goal = limit.saturating_sub(wanted).saturating_sub(slack(limit));
+        if !fits() {
+            self.prune_lineage(goal)?;
+        }
+
         if !fits() && used().saturating_sub(self.read(messages::prunable)?) < limit {
-            let slack = (limit / SLACK_SHARE).min(MAX_SLACK);
-            let goal = limit.saturating_sub(wanted).saturating_sub(slack);
             let prune = |db: &_| messages::prune(db, used().saturating_sub(goal));
             while used() > goal && self.write(prune)? {}
         }
         Ok(limit.saturating_sub(used()))
     }
+}
+
+pub(super) fn slack(limit: u64) -> u64 {
+    (limit / SLACK_SHARE).min(MAX_SLACK)
 }
 
 /// The file's size without its free pages. SQLite keeps both counts in the file's header.

@@ -30,7 +30,7 @@ impl Storage for Ledger {
             changes.gossip.iter().map(|it| (it.from_id(), it.to_envelope())).collect();
         let time = column_time(self.clock.now());
 
-        self.write(|db| {
+        self.write_noting(&changes.lineage, |db| {
             for writes in writes.chunk_by(|a, b| a.space == b.space) {
                 match Table::of(writes[0].space) {
                     Table::Ids => self.id_spaces.write(db, writes[0].space, writes)?,

@@ -14,6 +14,7 @@ mod seal;
 mod stored;
 mod template;
 mod timestamp;
+mod trace;
 mod verifier;
 
 use std::sync::{Arc, OnceLock};
@@ -33,6 +34,7 @@ pub(crate) use seal::Signer;
 pub(crate) use stored::Stored;
 pub(crate) use template::{Place, Template};
 pub(crate) use timestamp::format_timestamp;
+pub(crate) use trace::{Standing, State, Trace, Way};
 pub(crate) use verifier::Verifier;
 
 use hash::Hash;
@@ -66,10 +68,14 @@ struct Fields {
     digest: OnceLock<Hash>,
     seal: Option<Seal>,
     verified: bool,
+    /// It waits in the outbox for a stage that comes before `verify`.
+    exposed: bool,
     /// Set while the content key is derived, so that edits and children derive it again.
     key_template: Option<Arc<Template>>,
     /// The message as `verify` passed it, on its way from there to `gossip`.
     original: Option<Message>,
+    /// Its latest trip through a pipeline, once it has met one that keeps lineage.
+    trace: Option<Arc<Trace>>,
 }
 
 /// Where a message's id comes from.
@@ -285,6 +291,9 @@ impl Message {
         fields.timestamp = timestamp;
         fields.identity = identity;
         fields.original = None;
+        if matches!(identity, Identity::Unstamped) {
+            fields.trace = None;
+        }
     }
 
     pub(crate) fn child(&self, payload: Bytes, timestamp: u64) -> Self {
@@ -298,6 +307,7 @@ impl Message {
             headers: parent.headers.clone(),
             meta: parent.meta.clone(),
             key_template: parent.key_template.clone(),
+            trace: parent.trace.clone(),
             identity: Identity::Derived,
             timestamp,
             payload,

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use super::{Id, Identity, Message, Template};
+use super::{Id, Identity, Message, Template, Trace};
 
 pub(crate) struct Stored {
     pub envelope: Vec<u8>,
@@ -32,6 +32,24 @@ struct Local {
     /// The envelope that `verify` passed, if it is yet to be gossiped.
     #[serde(skip_serializing_if = "Option::is_none")]
     original: Option<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    exposed: bool,
+    /// The tree and the trip that it comes from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lineage: Option<(i64, i64)>,
+}
+
+impl Message {
+    /// Whether it has yet to pass `verify`, as far as a row of the outbox can tell.
+    pub(crate) fn is_exposed(&self) -> bool {
+        self.0.exposed
+    }
+
+    pub(crate) fn set_exposed(&mut self, exposed: bool) {
+        if self.0.exposed != exposed {
+            self.edit_local().exposed = exposed;
+        }
+    }
 }
 
 impl Stored {
@@ -39,6 +57,8 @@ impl Stored {
         let local = Local {
             meta: message.metadata().map(|(name, value)| (name.into(), value.into())).collect(),
             verified: message.verified(),
+            exposed: message.is_exposed(),
+            lineage: message.trace().map(|trace| (trace.tree, trace.trip)),
             received: matches!(message.0.identity, Identity::Claimed(_)),
             arrived_as: match message.0.identity {
                 Identity::Edited(id) => Some(id.to_string()),
@@ -65,6 +85,9 @@ impl Stored {
             fields.meta.set(name, Some(value));
         }
         fields.verified = local.verified;
+        fields.exposed = local.exposed;
+        fields.trace =
+            local.lineage.map(|(tree, trip)| Arc::new(Trace { tree, trip, ..Trace::default() }));
         fields.key_template = local.key_template.map(Template::try_from).transpose()?.map(Arc::new);
         let original = local.original.map(|envelope| Message::from_envelope(envelope.as_bytes()));
         fields.original = original.transpose().map_err(|e| e.to_string())?;

@@ -11,7 +11,7 @@ use super::cases::Testing;
 use super::print::Print;
 use super::programs::Programs;
 use super::subscription::Subscribers;
-use super::versions::{Order, Version, Versions};
+use super::versions::{Order, Version, Versions, tracer};
 use crate::config::{ConfigError, Entry, Flow, PipelinePlan, Plan, Problem, What};
 use crate::connectors::{Address, Format, Target};
 use crate::ledger::Ledger;
@@ -140,6 +140,7 @@ impl Workshop {
             personality: Arc::new(personality.collect()),
             clock: self.clock.clone(),
             control: self.control.clone(),
+            lineage: None,
         };
         let mut build = |is_replica, problems: &mut _| {
             let site = Place {
@@ -157,7 +158,8 @@ impl Workshop {
         };
         let known = problems.len();
         let Made { slots, places, scout, mut routes, versions } = build(false, problems);
-        let Flow { concurrency, order_by, max_children, errors_to } = pipeline.flow.clone();
+        let Flow { concurrency, order_by, max_children, errors_to, lineage } =
+            pipeline.flow.clone();
         let mut replicas = Vec::new();
         while concurrency > 1 && replicas.len() < concurrency && problems.len() == known {
             replicas.push(build(true, problems).slots);
@@ -179,6 +181,8 @@ impl Workshop {
             order_by,
             max_children,
         };
+        let lineage = lineage.filter(|_| self.testing.is_none());
+        let env = Env { lineage: lineage.map(|keep| tracer(keep, &versions, &self.ledger)), ..env };
         Assembly { print, env, course, routes, versions }
     }
 }

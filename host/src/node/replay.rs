@@ -39,6 +39,8 @@ impl Replay<'_> {
             return Err("only the start of the message was kept; send it again".into());
         }
         let mut message = entry.message().or(Err("the row is damaged; see `dlq show`"))?;
+        // The outbox has no column for it, and the row may become a dead letter again.
+        message.set_exposed(message.is_exposed() || head.stranger);
         let Some(pipeline) = self.plan.pipeline(&head.pipeline) else {
             return Err(format!("the pipeline `{}` is no longer in the config", head.pipeline));
         };
@@ -85,7 +87,7 @@ impl Replay<'_> {
         })?;
         // Children and edited messages are neither signed nor verified, even behind `verify`.
         let made_here = || message.signature().is_none() && !letter.is_as_received();
-        let passed = message.verified() || (!letter.head.stranger && made_here());
+        let passed = message.verified() || (!message.is_exposed() && made_here());
         for (skipped, entry) in pipeline.stages.iter().take(place) {
             if entry.kinds.as_ref().is_some_and(|kinds| !kinds.matches(message.kind())) {
                 continue;

@@ -182,6 +182,7 @@ impl Env {
             personality: Arc::default(),
             clock: Arc::new(Clock::paused(Clock::default().now())),
             control: Arc::default(),
+            lineage: None,
         }
     }
 

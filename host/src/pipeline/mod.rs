@@ -13,6 +13,7 @@ mod inbox;
 mod intake;
 mod journal;
 mod levels;
+mod lineage;
 mod mailbox;
 mod order;
 mod outcome;
@@ -41,6 +42,7 @@ pub(crate) use journal::SEATS;
 #[cfg(test)]
 pub(crate) use levels::Levels;
 pub(crate) use levels::PATIENCE;
+pub(crate) use lineage::{FileHash, Note, Tracer};
 pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
 pub(crate) use parking::parked_at;

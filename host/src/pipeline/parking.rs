@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use smol_str::{SmolStr, format_smolstr};
 
+use super::lineage::Via;
 use super::record::Role;
 use super::walk::{Stop, Trip, Walk};
-use super::{Failure, Reason, Slot, Ticket, Waiting};
+use super::{Failure, Reason, Seat, Slot, Ticket, Waiting};
 
 /// The destination of the rows that wait for `stage`.
 pub(crate) fn parked_at(stage: &str) -> SmolStr {
@@ -45,12 +46,13 @@ impl Walk {
         self.holds.iter().find(|hold| hold.stage == stage).map(|hold| hold.reason)
     }
 
-    /// Stops a message behind those that wait for `stage`.
+    /// Stops a message behind those that wait for the stage in `seat`.
     #[cold]
-    pub fn park_behind(&self, stage: &SmolStr, reason: Reason, trip: &mut Trip) -> Stop {
+    pub fn park_behind(&self, seat: &Seat, reason: Reason, trip: &mut Trip) -> Stop {
         trip.effects.parking.failures = Some(0);
+        trip.message.set_exposed(seat.exposed);
         let why = Failure::new(reason, "it waits behind a message that is being tried again");
-        Stop { stage: stage.clone(), verdict: why.into(), exposed: false }
+        Stop { stage: seat.name.clone(), verdict: why.into(), exposed: false }
     }
 
     /// A stranger could hold up the pipeline with retries, so none come before `verify`.
@@ -74,6 +76,8 @@ impl Walk {
         let hold = self.holds.extract_if(.., |hold| hold.stage == *stage).next();
         self.begin(false, true);
         let mut trip = Trip::new(row.message);
+        trip.message.set_exposed(false);
+        self.trace(&mut trip, Via::Resumed);
         let stands = slots.first().is_some_and(|slot| slot.seat.name == *stage);
         trip.failures = if stands { row.attempts } else { 0 };
         let stop = self.carry(slots, &mut trip);

@@ -1,6 +1,6 @@
 //! What the stages decided for one message, with its effects still to be carried out.
 
-use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, mpsc::SyncSender};
 
 use smallvec::SmallVec;
 use smol_str::SmolStr;
@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::parking::Parking;
 use super::{Failure, Keep, Outcome, Ticket, Write};
-use crate::message::{Id, Message};
+use crate::message::{Id, Message, Trace};
 
 /// An input and all its descendants form a tree. Its records come in the order in which they
 /// ended, so the root's is last.
@@ -42,6 +42,7 @@ pub(crate) struct Effects {
     /// The stage and id of a dead letter that this message takes the place of.
     pub revives: Option<Box<(SmolStr, Id)>>,
     pub parking: Parking,
+    pub trace: Option<Arc<Trace>>,
     /// As it was signed, if it is to be gossiped.
     pub spreads: Option<Message>,
     pub sends: SmallVec<[Outgoing; 1]>,

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
-use super::Failure;
+use super::{Failure, Note};
 use crate::message::{Id, Message};
 
 /// One set of keys, such as a stage's state or a pipeline's dedupe marks.
@@ -83,6 +83,8 @@ pub(crate) struct Changes {
     /// Rows that stay in the outbox, each with its new count of attempts.
     pub attempted: Vec<(i64, u32)>,
     pub finished: Vec<Finished>,
+    /// Left out if the rest can only be written without it.
+    pub lineage: Vec<Note>,
 }
 
 impl Changes {
@@ -95,6 +97,7 @@ impl Changes {
             && self.waiting.is_empty()
             && self.attempted.is_empty()
             && self.finished.is_empty()
+            && self.lineage.is_empty()
     }
 }
 

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::claims::Claimant;
 use super::journal::Journal;
+use super::lineage::{Scribe, Tracer, Via};
 use super::parking::Hold;
 use super::record::{Effects, Outlet, Record, Role};
 use super::turnstile::Pass;
@@ -35,6 +36,7 @@ pub(crate) struct Env {
     pub personality: Arc<BTreeMap<String, u8>>,
     pub clock: Arc<Clock>,
     pub control: Arc<Control>,
+    pub lineage: Option<Arc<Tracer>>,
 }
 
 pub(super) struct Walk {
@@ -53,6 +55,7 @@ pub(super) struct Walk {
     pub claimant: Option<Claimant>,
     /// That of the tree in hand.
     pub cancel: Option<CancellationToken>,
+    pub scribe: Option<Box<Scribe>>,
 }
 
 /// A message on its way.
@@ -105,6 +108,7 @@ impl Walk {
             pass: None,
             claimant: None,
             cancel: None,
+            scribe: None,
         }
     }
 
@@ -127,6 +131,7 @@ impl Walk {
         self.begin(ticket.refusable, ticket.prepaid);
         self.cancel.clone_from(&ticket.cancel);
         let mut trip = Trip::new(message);
+        self.trace(&mut trip, Via::Input);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
         if !self.withheld.0.is_empty() {
@@ -150,6 +155,7 @@ impl Walk {
         self.settle();
         self.begin(false, true);
         let mut trip = Trip::new(message);
+        self.trace(&mut trip, Via::Resumed);
         trip.effects.revives = Some(Box::new((stage, trip.message.id())));
         let stop = self.carry(slots, &mut trip);
         let writes = self.journal.end();
@@ -158,6 +164,7 @@ impl Walk {
 
     pub fn child(&mut self, slots: &mut [Slot], message: Message) {
         let mut trip = Trip::new(message);
+        self.trace(&mut trip, Via::Child);
         let stop = self.carry(slots, &mut trip);
         if self.journal.refusable() && self.withheld.1 < MAX_WITHHELD {
             self.withheld.1 +=
@@ -174,6 +181,8 @@ impl Walk {
         self.begin(false, false);
         let mark = self.journal.mark();
         let mut trip = Trip::new(blank);
+        self.trace(&mut trip, Via::Tick);
+        self.trace_step(&seat.name, &trip);
         self.enter();
         let cx = Context::new(self, seat, rest, &mut trip);
         let verdict = call(cx, |cx| stage.tick(cx, closing).into());
@@ -208,8 +217,9 @@ impl Walk {
                     break Stop { stage, verdict: failure.into(), exposed: false };
                 }
                 if let Some(reason) = hold {
-                    break self.park_behind(&seat.name, reason, trip);
+                    break self.park_behind(seat, reason, trip);
                 }
+                self.trace_step(&seat.name, trip);
                 self.enter();
                 let verdict = call(Context::new(self, seat, rest, trip), |cx| stage.process(cx));
                 if !matches!(verdict, Verdict::Continue) {
@@ -241,6 +251,7 @@ impl Walk {
         let (reply, answer) = mpsc::sync_channel(1);
         let mut so_far = Trip::new(trip.message.clone());
         so_far.effects.sends = std::mem::take(&mut trip.effects.sends);
+        so_far.effects.trace.clone_from(&trip.effects.trace);
         self.file(so_far, Stop::at_end(), Role::Midway(reply));
         self.hand_over();
         answer.recv().unwrap_or_else(|_| Err((SmolStr::default(), Failure::halted())))

@@ -73,6 +73,9 @@ CREATE TABLE outbox (
     -- The message's outcome has been counted.
     counted INTEGER NOT NULL,
     attempts INTEGER NOT NULL,
+    -- Its place in the lineage, if it has one.
+    tree INTEGER,
+    trip INTEGER,
     -- From 0, low, to 3, critical.
     priority INTEGER NOT NULL,
     time INTEGER NOT NULL,
@@ -83,6 +86,7 @@ CREATE TABLE outbox (
 ) STRICT;
 CREATE INDEX outbox_by_destination ON outbox (pipeline, destination, priority);
 CREATE INDEX outbox_by_family ON outbox (family) WHERE family IS NOT NULL;
+CREATE INDEX outbox_by_trip ON outbox (tree, trip) WHERE tree IS NOT NULL;
 
 CREATE TABLE gossip (
     -- `gossip_end` as it stood after this envelope. A peer's progress is one of these.
@@ -101,6 +105,8 @@ CREATE TABLE dead_letters (
     reason TEXT NOT NULL,
     -- Its size, if it counts against the quota for failures that a stranger can cause.
     stranger_bytes INTEGER,
+    tree INTEGER,
+    trip INTEGER,
     time INTEGER NOT NULL,
     id BLOB NOT NULL,
     kind TEXT NOT NULL,
@@ -110,3 +116,53 @@ CREATE TABLE dead_letters (
 ) STRICT;
 CREATE INDEX dead_letters_of_strangers ON dead_letters (pipeline, stranger_bytes)
     WHERE stranger_bytes IS NOT NULL;
+CREATE INDEX dead_letters_by_trip ON dead_letters (tree, trip) WHERE tree IS NOT NULL;
+
+-- An input or a tick, with all that came of it. `tree` is its first trip.
+CREATE TABLE lineage_trees (
+    tree INTEGER PRIMARY KEY,
+    -- The longest `keep` of its pipelines.
+    keep INTEGER NOT NULL,
+    expires INTEGER NOT NULL,
+    -- Some of its rows were pruned, or could not be written.
+    partial INTEGER NOT NULL
+) STRICT;
+CREATE INDEX lineage_by_expiry ON lineage_trees (expires);
+
+-- One message in one pipeline. `trip` is the time when it began, which no other has.
+CREATE TABLE lineage_trips (
+    tree INTEGER NOT NULL,
+    trip INTEGER NOT NULL,
+    parent INTEGER,
+    pipeline TEXT NOT NULL,
+    via TEXT NOT NULL,
+    -- Its pipeline keeps lineage.
+    traced INTEGER NOT NULL,
+    id BLOB NOT NULL,
+    state TEXT NOT NULL,
+    reason TEXT,
+    detail TEXT,
+    PRIMARY KEY (tree, trip)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX lineage_by_parent ON lineage_trips (tree, parent);
+CREATE INDEX lineage_by_first_id ON lineage_trips (id);
+CREATE INDEX lineage_pending ON lineage_trips (tree) WHERE state = 'pending';
+
+-- One stage of a trip or, unless `destination` is empty, one of that stage's copies.
+CREATE TABLE lineage (
+    tree INTEGER NOT NULL,
+    trip INTEGER NOT NULL,
+    stage TEXT NOT NULL,
+    destination TEXT NOT NULL,
+    place INTEGER,
+    -- The SHA-256 of the payload as it entered, and of the stage's file.
+    input BLOB,
+    file BLOB,
+    -- The id that the stage gave the message, if that is a new one.
+    id BLOB,
+    state TEXT NOT NULL,
+    reason TEXT,
+    detail TEXT,
+    PRIMARY KEY (tree, trip, stage, destination)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX lineage_by_later_id ON lineage (id) WHERE id IS NOT NULL;

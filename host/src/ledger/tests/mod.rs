@@ -3,6 +3,7 @@
 mod folder;
 mod ids;
 mod keys;
+mod lineage;
 mod opening;
 mod outbox;
 mod room;

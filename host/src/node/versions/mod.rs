@@ -2,6 +2,7 @@
 
 mod comparison;
 mod history;
+mod lineage;
 mod rollback;
 mod shadow;
 
@@ -20,6 +21,7 @@ use crate::stages::WasmSettings;
 use crate::wasm::WasmStage;
 use comparison::Comparison;
 use history::History;
+pub(super) use lineage::tracer;
 use rollback::Standing;
 use shadow::{Metered, Shadowed};
 

@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use super::Settler;
 use super::commit::fatal_cause;
 use super::room::LOOK_AGAIN;
+use crate::message::State;
 use crate::pipeline::{
-    Changes, Delivery, Failure, Finished, OnError, Outcome, Sent, StorageResult, Verdict, Waiting,
+    Changes, Delivery, Failure, Finished, Note, OnError, Outcome, Sent, StorageResult, Verdict,
+    Waiting,
 };
 
 const BATCH_COUNT: usize = 1024;
@@ -99,6 +101,9 @@ impl Settler {
                 Sent::Failed(failure) if stuck.is_some() && self.is_outage(failure) => continue,
                 Sent::Failed(failure) if self.policy.sends_again(failure, failures) => {
                     changes.attempted.extend(self.policy.retries().then_some((row.row, failures)));
+                    if self.policy.retries() {
+                        changes.lineage.extend(Note::of_copy(row, State::Pending, Some(failure)));
+                    }
                     stuck = Some((failure, Some(failures)));
                     continue;
                 }
@@ -123,6 +128,9 @@ impl Settler {
                 }
             }
             changes.finished.push(Finished { row: row.row, failed: outcome.stage().is_some() });
+            let failure = outcome.verdict.failure();
+            let state = if failure.is_some() { State::Failed } else { State::Completed };
+            changes.lineage.extend(Note::of_copy(row, state, failure));
             outcomes.push(outcome);
         }
         self.pass_on_errors(&mut changes);

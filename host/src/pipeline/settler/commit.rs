@@ -134,6 +134,12 @@ impl Settler {
     fn changes(&mut self, records: &mut [Record]) -> Changes {
         let mut changes = Changes::default();
         for record in records {
+            if let Some(trace) = &record.effects.trace {
+                let trouble = self.trouble.get(&record.tree).filter(|trouble| trouble.refused);
+                let refusal = trouble.and_then(|trouble| trouble.outcome.verdict.failure());
+                let lane = |at: usize| (self.lanes[at].stage.clone(), self.lanes[at].name.clone());
+                record.note_lineage(trace, refusal, lane, &mut changes.lineage);
+            }
             if self.is_refused(record.tree) {
                 self.take_back(record);
                 continue;

@@ -54,6 +54,7 @@ impl Settler {
                     .concat();
             told = Message::new(KIND, payload).with_header("content-type", "application/json");
             told.arrive(&self.env.node, self.env.clock.stamp());
+            told.set_trace(message.trace().cloned());
             message.metadata().for_each(|(name, value)| told.set_meta(name, Some(value)));
         }
         facts
