@@ -7,6 +7,7 @@ mod commands;
 mod dead_letters;
 mod failure;
 mod gossip;
+mod graph;
 mod http_in;
 mod http_out;
 mod languages;

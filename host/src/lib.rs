@@ -22,7 +22,8 @@ mod wasm;
 pub use config::{Base, Config, ConfigBuilder, ConfigError, Problem};
 pub use message::{Id, KeyError, Message, PublicKey};
 pub use node::{
-    Emitter, Error, Node, NodeBuilder, Pending, Pipeline, Reloaded, Subscription, Summary,
+    Emitter, Error, Execution, Node, NodeBuilder, Pending, Pipeline, Reloaded, Subscription,
+    Summary,
 };
 pub use observe::Counts;
 pub use pipeline::{Context, Failure, Harness, Outcome, Reason, Replicated, Stage, Trial, Verdict};

@@ -6,7 +6,9 @@ use super::{assert_errors, checked, node};
 
 #[test]
 fn it_shows_each_order_and_what_takes_unverified_input() {
-    let project = node("[pipelines.e]\nbase = 'emit'\n[pipelines.r]\nbase = 'receive'");
+    let project = node(
+        "from = 'stdin'\nto = [{ pipeline = 'e' }, { pipeline = 'r' }]\n[pipelines.e]\nbase = 'emit'\n[pipelines.r]\nbase = 'receive'",
+    );
     let pipelines = json!({
         "p": ["notify"],
         "e": ["id", "content-key", "sign", "store", "gossip", "transport", "notify"],
@@ -14,13 +16,18 @@ fn it_shows_each_order_and_what_takes_unverified_input() {
     });
     assert_eq!(checked(&project, 0), json!({ "pipelines": pipelines }));
 
-    let project = node("base = 'receive'\nverify = 'none'\nremove = ['filter', 'store', 'gossip']");
+    let project = node(
+        "base = 'receive'\nfrom = 'stdin'\nverify = 'none'\nremove = ['filter', 'store', 'gossip']",
+    );
     assert_eq!(checked(&project, 0)["unverified"], json!(["p"]));
     assert_eq!(
         project.call(&["check"]).expect(0).lines(),
         [
             "p (receive): verify -> dedupe -> rate-limit -> notify",
-            "pipeline `p` takes unverified input"
+            "pipeline `p` takes unverified input",
+            "",
+            "stdin",
+            "└─> p"
         ]
     );
 }

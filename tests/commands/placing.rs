@@ -61,7 +61,7 @@ fn entries_go_where_they_say() {
             "verify dedupe rate-limit filter a b notify",
         ),
     ] {
-        let report = checked(&placed(base, entries, rest), 0);
+        let report = checked(&placed(base, entries, &format!("{rest}\nfrom = 'stdin'")), 0);
         assert_eq!(report["pipelines"]["p"], serde_json::json!(Vec::from_iter(order.split(' '))));
     }
 }

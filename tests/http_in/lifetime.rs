@@ -54,7 +54,7 @@ fn a_reload_changes_tokens_limits_routes_and_address_under_a_request() {
     in_hand.send("old");
     assert_eq!(in_hand.answer().unwrap().status, 200);
 
-    served.project.write("stagehost.toml", "node.name = 'core'\npipelines.p = {}");
+    served.project.write("stagehost.toml", "node.name = 'core'\npipelines.p.from = 'stdin'");
     served.project.reload();
     assert!(served.project.status()["http"].is_null() && TcpStream::connect(wanted).is_err());
     assert_eq!(served.node.stop().expect(0).lines(), ["first", "still", "moved", "old"]);

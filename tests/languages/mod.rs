@@ -2,11 +2,12 @@
 
 mod building;
 mod c_abi;
+mod documents;
 mod enrich;
 mod suite;
 
 /// The same tests for each language: its folder in `tests/conformance`, the file that its
-/// conformance stage throws from, and its ready-made stages.
+/// conformance stage throws from, and its ready-made stages but for those in `documents`.
 macro_rules! language {
     ($name:ident, $source:literal, [$($ready_made:ident),*]) => {
         mod $name {
@@ -30,8 +31,8 @@ macro_rules! language {
 
 language!(rust, "lib.rs", [redact, threshold]);
 language!(python, "stage.py", [deadband]);
-language!(c, "stage.c", [split]);
-language!(go, "main.go", [batch]);
+language!(c, "stage.c", []);
+language!(go, "main.go", []);
 language!(javascript, "stage.js", []);
 
 /// TypeScript has a template of its own, and shares the rest with JavaScript.

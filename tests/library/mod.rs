@@ -1,8 +1,10 @@
 //! The library, as a program that embeds a node uses it.
 
+mod execute;
 mod guarantees;
 mod messages;
 mod placing;
+mod shapes;
 
 use std::sync::Arc;
 

@@ -18,7 +18,7 @@ fn reload_returns_once_the_new_version_serves_and_says_what_changed() {
     let (project, mut node) = started();
     assert_eq!(project.reload(), json!({ "changed": [], "added": [], "removed": [] }));
     assert_eq!(project.call(&["reload"]).expect(0).lines(), ["no pipeline has changed"]);
-    project.write(CONFIG, config(&(tagged("new") + "[pipelines.extra]")));
+    project.write(CONFIG, config(&(tagged("new") + "[pipelines.extra]\nfrom.file = '/dev/null'")));
     project.call(&["reload"]).expect(0).printed("changed: p\nadded: extra\n");
     assert_eq!(through(&mut node, "a"), "a new");
 }

@@ -4,17 +4,22 @@ use std::process::ExitCode;
 use clap::Args;
 use serde_json::{Map, Value, json};
 
+use super::graph::Graph;
 use super::{Common, answer, tell};
-use crate::config::Problem;
+use crate::config::{Problem, read_text};
 use crate::connectors::Source;
 use crate::node::Checked;
 use crate::settings::Period;
 
-/// Check the config, load each stage and run its `init`, and show each pipeline's order and
-/// what each stage may do
+/// Check the config, load each stage and run its `init`, and show each pipeline's order, the
+/// graph, and what each stage may do
 #[derive(Args)]
 #[command(after_help = "Example: stagehost check -c edge.toml")]
-pub(super) struct Check {}
+pub(super) struct Check {
+    /// Print only the graph, as a Mermaid flowchart
+    #[arg(long)]
+    mermaid: bool,
+}
 
 impl Check {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
@@ -22,6 +27,12 @@ impl Check {
         let stages = crate::node::check(&config)?;
         for warning in stages.iter().filter_map(needless_origins) {
             tell(format_args!("warning: {warning}"));
+        }
+        let graph = Graph::of(&config.plan, &read_text(&common.config).unwrap_or_default());
+        if self.mermaid {
+            let chart = graph.mermaid();
+            answer(if common.json { json!({ "mermaid": chart }).to_string() } else { chart });
+            return Ok(ExitCode::SUCCESS);
         }
         let pipelines = &config.plan.pipelines;
         let orders = pipelines
@@ -60,6 +71,8 @@ impl Check {
             for name in public {
                 answer(format_args!("pipeline `{name}` takes HTTP input without a token"));
             }
+            answer("");
+            graph.text().iter().for_each(answer);
             stages.iter().for_each(describe);
         }
         Ok(ExitCode::SUCCESS)

@@ -3,6 +3,7 @@
 mod build;
 mod check;
 mod dlq;
+mod graph;
 mod init;
 mod key;
 mod ledger;

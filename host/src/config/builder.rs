@@ -24,12 +24,14 @@ use super::{Base, Config, ConfigError, Problem};
 #[must_use]
 pub struct ConfigBuilder {
     table: Table,
+    /// Each pipeline with a destination to add to whatever its `to` is set to.
+    links: Vec<(String, Table)>,
     problems: Vec<Problem>,
 }
 
 impl ConfigBuilder {
     pub(super) fn new(name: &str) -> Self {
-        Self { table: Table::new(), problems: Vec::new() }.set("node.name", name)
+        Self { table: Table::new(), links: Vec::new(), problems: Vec::new() }.set("node.name", name)
     }
 
     /// Sets the data folder. The default is `data`, in the working folder.
@@ -40,6 +42,52 @@ impl ConfigBuilder {
     /// Adds a pipeline.
     pub fn pipeline(self, name: &str, base: Base) -> Self {
         self.put(&["pipelines", name, "base"], base)
+    }
+
+    /// Has each of these pipelines feed the next. Those that are not yet there are added, as plain.
+    pub fn chain<'n>(self, pipelines: impl IntoIterator<Item = &'n str>) -> Self {
+        let names: Vec<_> = pipelines.into_iter().collect();
+        let all = names.iter().fold(self, |all, name| all.mention(name));
+        names.windows(2).fold(all, |all, pair| all.link(pair[0], pair[1], None))
+    }
+
+    /// Gives each pipeline of `to` its own copy of what passes `from`. Those that are not yet
+    /// there are added, as plain.
+    pub fn branch<'n>(self, from: &str, to: impl IntoIterator<Item = &'n str>) -> Self {
+        to.into_iter().fold(self.mention(from), |all, to| all.link(from, to, None))
+    }
+
+    /// A branch for the messages whose `field` matches `pattern`, in which `*` stands for any
+    /// text. The field is `kind`, `meta.NAME` or `header.NAME`.
+    pub fn branch_when(self, from: &str, to: &str, field: &str, pattern: &str) -> Self {
+        let one = |key: &str, value: Value| Value::Table(Table::from_iter([(key.into(), value)]));
+        let when = match field.split_once('.') {
+            Some((group, name)) => one(group, one(name, pattern.into())),
+            None => one(field, pattern.into()),
+        };
+        self.link(from, to, Some(when))
+    }
+
+    fn link(mut self, from: &str, to: &str, when: Option<Value>) -> Self {
+        let mut target = Table::from_iter([("pipeline".into(), to.into())]);
+        target.extend(when.map(|when| ("when".into(), when)));
+        // The same pipeline again, on another condition, needs a name of its own.
+        let same = |(name, other): &&(String, Table)| {
+            name == from && other["pipeline"] == target["pipeline"]
+        };
+        let earlier = self.links.iter().filter(same).count();
+        if earlier > 0 && target.contains_key("when") {
+            target.insert("name".into(), format!("pipeline:{to}:{}", earlier + 1).into());
+        }
+        self.links.push((from.into(), target));
+        self.mention(from).mention(to)
+    }
+
+    fn mention(self, pipeline: &str) -> Self {
+        match self.table.get("pipelines").and_then(|all| all.get(pipeline)) {
+            Some(_) => self,
+            None => self.pipeline(pipeline, Base::Plain),
+        }
     }
 
     /// Makes a node known by its key.
@@ -53,8 +101,12 @@ impl ConfigBuilder {
         self.put(&key.split('.').collect::<Vec<_>>(), value)
     }
 
-    fn put(mut self, path: &[&str], value: impl Serialize) -> Self {
-        let put = Value::try_from(value).map_err(|error| error.to_string()).and_then(|value| {
+    fn put(self, path: &[&str], value: impl Serialize) -> Self {
+        self.put_as_is(path, Value::try_from(value).map(literal).map_err(|error| error.to_string()))
+    }
+
+    fn put_as_is(mut self, path: &[&str], value: Result<Value, String>) -> Self {
+        let put = value.and_then(|value| {
             let (last, tables) = path.split_last().ok_or("it is empty")?;
             let table = tables.iter().try_fold(&mut self.table, |table, key| {
                 table
@@ -63,7 +115,7 @@ impl ConfigBuilder {
                     .as_table_mut()
                     .ok_or(format!("`{key}` is not a table"))
             })?;
-            table.insert((*last).into(), literal(value));
+            table.insert((*last).into(), value);
             Ok(())
         });
         if let Err(why) = put {
@@ -76,7 +128,16 @@ impl ConfigBuilder {
     }
 
     /// Checks it.
-    pub fn build(self) -> Result<Config, ConfigError> {
+    pub fn build(mut self) -> Result<Config, ConfigError> {
+        for (from, target) in std::mem::take(&mut self.links) {
+            let set = self.table.get("pipelines").and_then(|all| all.get(&from)?.get("to"));
+            let mut to = match set.cloned() {
+                Some(Value::Array(to)) => to,
+                one => Vec::from_iter(one),
+            };
+            to.push(literal(target.into()));
+            self = self.put_as_is(&["pipelines", &from, "to"], Ok(to.into()));
+        }
         match self.problems.is_empty() {
             true => Config::parse(&self.table.to_string(), ""),
             false => Err(ConfigError::new(self.problems)),

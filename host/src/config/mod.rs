@@ -11,6 +11,7 @@ mod peers;
 mod pipeline;
 mod plan;
 mod problem;
+mod reach;
 mod rules;
 mod serving;
 mod text;
@@ -42,7 +43,10 @@ pub struct Config {
     pub(crate) plan: Plan,
     /// Where it can be read again.
     pub(crate) file: Option<PathBuf>,
+    /// The command line runs it, so no program feeds its pipelines.
+    pub(crate) standalone: bool,
     warnings: Vec<Problem>,
+    unreached: Vec<Problem>,
 }
 
 impl Config {
@@ -69,6 +73,14 @@ impl Config {
         &self.warnings
     }
 
+    /// Refuses pipelines that no message can ever get to.
+    pub(crate) fn check_reach(&self) -> Result<(), ConfigError> {
+        match self.standalone && !self.unreached.is_empty() {
+            true => Err(ConfigError::new(self.unreached.clone())),
+            false => Ok(()),
+        }
+    }
+
     /// Only the data folder of a config file, so that commands on the node's data work
     /// while the rest of the file is unfinished.
     pub(crate) fn data_folder(file: &Path) -> Result<PathBuf, ConfigError> {
@@ -90,7 +102,8 @@ impl Config {
         let untried = trials::of(&document.root());
         let (problems, warnings) = document.findings();
         if problems.is_empty() {
-            return Ok(Self { plan, file: None, warnings });
+            let unreached = reach::unreached(&plan, &document.root());
+            return Ok(Self { plan, file: None, standalone: false, warnings, unreached });
         }
         let mut error = ConfigError::new(problems);
         error.untried = untried;

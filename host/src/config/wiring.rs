@@ -59,7 +59,8 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
     plan.pipelines.iter().for_each(|pipeline| check_mesh(pipeline, plan, root));
     if let Some(cycle) = find_cycle(plan) {
         let spot = root.near("pipelines").near(cycle[0]);
-        spot.near("to")
+        let by_errors = plan.pipeline(cycle[0]).and_then(|it| it.flow.errors_to.as_deref());
+        spot.near(if by_errors == Some(cycle[1]) { "errors-to" } else { "to" })
             .error(format_args!("messages would go round for ever: {}", cycle.join(" -> ")));
     }
 }

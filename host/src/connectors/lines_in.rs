@@ -1,5 +1,7 @@
 //! Standard input and files: a message on each line.
 
+pub(super) mod interval;
+
 use std::io::{self, ErrorKind, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

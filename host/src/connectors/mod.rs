@@ -1,5 +1,6 @@
 //! Inputs and destinations, one protocol to a module.
 
+mod condition;
 mod format;
 mod forms;
 mod hop;
@@ -11,6 +12,7 @@ mod source;
 mod target;
 mod tls;
 
+pub(crate) use condition::Condition;
 pub(crate) use format::Format;
 pub(crate) use hop::Hop;
 pub(crate) use lines_in::{Feed, read_lines};

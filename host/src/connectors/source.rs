@@ -6,8 +6,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::forms::{exactly_one, only_with};
+use super::lines_in::interval::Interval;
 use super::mqtt::{Filter, Subscription};
-use crate::settings::ShortOr;
+use crate::settings::{Count, Period, ShortOr};
 
 /// An input.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -19,6 +20,7 @@ pub(crate) enum Source {
     Mqtt { broker: Option<String>, subscription: Subscription },
     Http { public: bool },
     Mesh,
+    Interval(Interval),
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -44,6 +46,12 @@ struct SourceTable {
     skip_retained: Option<bool>,
     /// `POST /pipelines/NAME`.
     http: Option<HttpInput>,
+    /// A message at the start, and then one each time that this has passed.
+    interval: Option<Period>,
+    /// The payload of an interval's messages. The default is empty.
+    payload: Option<String>,
+    /// How many messages an interval brings before it ends. The default is no end.
+    count: Option<Count>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -77,6 +85,16 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
             is_mqtt,
             [("broker", table.broker.is_some()), ("skip-retained", table.skip_retained.is_some())],
         )?;
+        only_with(
+            "interval",
+            table.interval.is_some(),
+            [("payload", table.payload.is_some()), ("count", table.count.is_some())],
+        )?;
+        let interval = table.interval.map(|every| Interval {
+            every: every.0,
+            payload: table.payload.unwrap_or_default().into(),
+            count: table.count.map(|count| count.0),
+        });
         let skip_retained = table.skip_retained.unwrap_or_default();
         exactly_one(
             "an input",
@@ -95,6 +113,7 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
                     }),
                 ),
                 ("http", table.http.map(|HttpInput { public }| Self::Http { public })),
+                ("interval", interval.map(Self::Interval)),
             ],
         )
     }
@@ -106,6 +125,7 @@ impl fmt::Display for Source {
             Self::Stdin => f.write_str("stdin"),
             Self::Http { .. } => f.write_str("http"),
             Self::Mesh => f.write_str("mesh"),
+            Self::Interval(interval) => write!(f, "interval:{}", Period(interval.every)),
             Self::File(path) => write!(f, "file:{}", path.display()),
             Self::Mqtt { broker, subscription } => {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::forms::{exactly_one, only_with};
 use super::http::{Headers, Webhook};
-use super::{Format, Tls, mqtt};
+use super::{Condition, Format, Tls, mqtt};
 use crate::message::Template;
 use crate::settings::{Period, Secret, ShortOr, Within};
 
@@ -19,6 +19,7 @@ pub(crate) struct Target {
     pub address: Address,
     pub name: Option<String>,
     pub format: Option<Format>,
+    pub when: Option<Condition>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -72,6 +73,8 @@ struct TargetTable {
     name: Option<String>,
     /// What is written. The default is `payload` for `to`, and `envelope` for `transport`.
     format: Option<Format>,
+    /// Which messages it gets. The default is all.
+    when: Option<Condition>,
 }
 
 impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
@@ -111,6 +114,9 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
         if table.pipeline.is_some() && table.format.is_some() {
             return Err("a pipeline gets the whole message, so `format` does not apply".into());
         }
+        if table.name.as_ref().is_some_and(|name| name.starts_with('@')) {
+            return Err("a `name` cannot start with `@`: the ledger keeps those for itself".into());
+        }
         let file = |path: Template| match path.source() {
             "-" | "/dev/stdout" => Address::Stdout,
             _ => Address::File(path),
@@ -127,13 +133,13 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
                 ("pipeline", table.pipeline.map(Address::Pipeline)),
             ],
         )?;
-        Ok(Self { address, name: table.name, format: table.format })
+        Ok(Self { address, name: table.name, format: table.format, when: table.when })
     }
 }
 
 impl From<Address> for Target {
     fn from(address: Address) -> Self {
-        Self { address, name: None, format: None }
+        Self { address, name: None, format: None, when: None }
     }
 }
 

@@ -207,7 +207,7 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Takes from each pipeline the files and stdin that it is no longer to read.
+    /// Takes from each pipeline the files, intervals and stdin that it is no longer to read.
     fn park_readers(&mut self) {
         for (name, live) in &mut self.live {
             let wanted = self.plan.pipeline(name).map_or(&[][..], |pipeline| &pipeline.from);
@@ -223,11 +223,9 @@ impl Supervisor {
         for pipeline in touched.iter().filter_map(|name| self.plan.pipeline(name)) {
             let wiring = Wiring { plan: &self.plan, pipeline, kit: &self.kit };
             let live = self.live.get_mut(&pipeline.name).expect("started before");
-            for source in pipeline
-                .from
-                .iter()
-                .filter(|source| matches!(source, Source::Stdin | Source::File(_)))
-            {
+            for source in pipeline.from.iter().filter(|source| {
+                matches!(source, Source::Stdin | Source::File(_) | Source::Interval(_))
+            }) {
                 if live.readers.iter().any(|reader| reader.source == *source) {
                     continue;
                 }

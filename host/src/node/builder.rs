@@ -91,7 +91,7 @@ impl NodeBuilder {
         let subscribers = Subscribers(self.subscriptions.into());
         let mut workshop =
             Workshop::new(self.control, clock, key, ledger, subscribers, Some(folder.path()));
-        let assemblies = workshop.assemble(plan, &Default::default())?;
+        let assemblies = workshop.assemble_to_run(&self.config, &Default::default())?;
         check_files(plan, None)?;
         // Only now, so that a node that cannot start leaves the file of another alone.
         if let Some(path) = &self.outcome_file {
@@ -100,7 +100,7 @@ impl NodeBuilder {
             self.observers.push(Arc::new(OutcomeFile::create(path).map_err(unwritable)?));
         }
         let calls = workshop.calls.clone();
-        self.observers.push(calls.clone());
+        self.observers.extend([calls.clone() as Arc<dyn Observer>, calls.executions.clone()]);
         let reloader = Reloader::new(self.config, self.edits, workshop, self.watch);
         let node = supervisor::start(reloader, assemblies, self.observers)?;
         node.shared.doors.calls.get_or_init(|| calls);

@@ -15,6 +15,7 @@ use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
 use super::door::Door;
+use super::execute::Executions;
 use super::{Error, Node, Pending, Phase, Shared};
 use crate::message::{Id, Message, is_reserved_meta};
 use crate::pipeline::{Context, Form, Observer, Outcome, Stage, Verdict};
@@ -60,6 +61,8 @@ pub(super) struct Calls {
     /// While there are none, no message takes the lock.
     count: AtomicUsize,
     table: Mutex<Table>,
+    /// Those that wait for a stream of results.
+    pub executions: Arc<Executions>,
 }
 
 #[derive(Default)]

@@ -29,6 +29,7 @@ pub(crate) fn check(config: &Config) -> Result<Vec<Checked<'_>>, Error> {
     let mut workshop = Workshop::new(Arc::default(), clock, key, ledger, Default::default(), None);
     // While these last, their programs are not compiled again.
     let _assemblies = workshop.assemble(&config.plan, &Default::default())?;
+    config.check_reach()?;
     let mut stages = Vec::new();
     for pipeline in &config.plan.pipelines {
         for (name, entry) in pipeline.stages.iter() {
@@ -41,11 +42,14 @@ pub(crate) fn check(config: &Config) -> Result<Vec<Checked<'_>>, Error> {
     Ok(stages)
 }
 
-/// Reads a config file. If it is wrong, its stage files are tried even so, and the error
+/// Reads a config file for the command line. If it is wrong, its stage files are tried even so, and the error
 /// has their problems too.
 pub(crate) fn load(file: &Path) -> Result<Config, Error> {
     let error = match Config::load(file) {
-        Ok(config) => return Ok(config),
+        Ok(mut config) => {
+            config.standalone = true;
+            return Ok(config);
+        }
         Err(error) => error,
     };
     let mut problems = error.problems().to_vec();

@@ -67,7 +67,7 @@ impl Wiring<'_> {
     }
 }
 
-/// A file or stdin, read on a thread of its own.
+/// A file, an interval or stdin, read on a thread of its own.
 #[derive(Clone)]
 pub(super) struct Reader {
     pub source: Source,
@@ -89,23 +89,29 @@ impl Reader {
             _ => None,
         };
         let pipeline = &wiring.pipeline.name;
-        if path.is_none() && io::stdin().is_terminal() {
+        if *source == Source::Stdin && io::stdin().is_terminal() {
             tracing::info!(%pipeline, "type a message on each line; Ctrl-D ends the input");
         }
         let file = path.as_deref().unwrap_or("/dev/stdin".as_ref()).metadata().ok();
-        let size = file.filter(|file| file.is_file()).map(|file| file.len());
+        let size = file
+            .filter(|file| file.is_file() && !matches!(source, Source::Interval(_)))
+            .map(|file| file.len());
         let reader =
             Self { source: source.clone(), feed: Arc::default(), size, ended: Arc::default() };
-        let (Self { feed, ended, .. }, control, limit) =
+        let (Self { source, feed, ended, .. }, control, limit) =
             (reader.clone(), wiring.kit.control.clone(), wiring.limit());
         let thread =
             std::thread::Builder::new().name(format!("read {pipeline}")).spawn(move || {
                 // Opened here, because opening a named pipe waits for its writer.
-                let read = match &path {
-                    Some(path) => {
+                let read = match (&source, &path) {
+                    (Source::Interval(interval), _) => {
+                        interval.run(&feed, &control);
+                        Ok(())
+                    }
+                    (_, Some(path)) => {
                         File::open(path).and_then(|file| read_lines(file, limit, &feed, &control))
                     }
-                    None => read_lines(io::stdin(), limit, &feed, &control),
+                    (_, None) => read_lines(io::stdin(), limit, &feed, &control),
                 };
                 if let Err(error) = read {
                     let name = path.map_or("stdin".into(), |path| path.display().to_string());

@@ -11,6 +11,7 @@ mod destinations;
 mod door;
 mod emitter;
 mod error;
+mod execute;
 mod gossip;
 mod inputs;
 mod live;
@@ -43,6 +44,7 @@ use door::Door;
 use emitter::Doors;
 pub use emitter::Emitter;
 pub use error::Error;
+pub use execute::Execution;
 pub use pending::Pending;
 pub use reloader::Reloaded;
 pub(crate) use remote::Remote;
@@ -203,6 +205,7 @@ impl Node {
         let ended =
             self.when(|phase| if let Phase::Ended(end) = phase { Some(end.clone()) } else { None });
         Pending::new(async move {
+            shared.prepare_to_end();
             cause(&shared);
             ended.await
         })
@@ -222,12 +225,17 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
+        self.shared.prepare_to_end();
         self.shared.control.drain();
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
 impl Shared {
+    fn prepare_to_end(&self) {
+        self.doors.calls.get().inspect(|calls| calls.executions.closer.give_way());
+    }
+
     fn counts(&self) -> Counts {
         self.tallies.read().values().map(|tally| tally.sheet().counts).sum()
     }

@@ -116,7 +116,7 @@ impl Reloader {
         let (old, new) = (&self.config.plan, &config.plan);
         refuse_what_needs_a_restart(old, new, &config)?;
         check_files(new, Some(old))?;
-        let assemblies = self.workshop.assemble(new, &self.prints)?;
+        let assemblies = self.workshop.assemble_to_run(&config, &self.prints)?;
         if assemblies.is_empty() && new == old {
             return Ok(Reloaded::default());
         }
@@ -153,6 +153,7 @@ impl Reloader {
         if let Some(file) = &self.config.file {
             self.watcher.add(file.clone());
             config = Config::load(file)?;
+            config.standalone = self.config.standalone;
             for edit in &self.edits {
                 let pipeline = config.plan.pipelines.iter_mut().find(|it| it.name == edit.pipeline);
                 pipeline.map_or(Ok(()), |pipeline| edit.apply(pipeline)).map_err(|why| {
@@ -196,6 +197,22 @@ impl Reloader {
         let (count, time) =
             (last.map_or(1, |last| last.count + 1), format_timestamp(self.workshop.clock.now()));
         board.reload = Some(LastReload { ok: error.is_none(), time, count, error, reloaded });
+    }
+}
+
+impl Workshop {
+    /// As `assemble`, for a start or a reload.
+    pub fn assemble_to_run(
+        &mut self,
+        config: &Config,
+        running: &BTreeMap<String, Print>,
+    ) -> Result<Vec<Assembly>, Error> {
+        let mut assemblies = self.assemble(&config.plan, running)?;
+        config.check_reach()?;
+        if !config.standalone {
+            self.calls.executions.watch_ticks(&mut assemblies);
+        }
+        Ok(assemblies)
     }
 }
 

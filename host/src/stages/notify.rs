@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Build, Built, Site, built};
-use crate::connectors::{Format, Target};
+use crate::connectors::{Condition, Format, Target};
 use crate::pipeline::{Context, Stage, Verdict};
 use crate::settings::List;
 
@@ -20,18 +20,42 @@ impl Build for Settings {
     }
 
     fn build(&self, site: &mut dyn Site) -> Built {
-        let mut lanes: Vec<_> =
-            self.0.0.iter().map(|to| site.destination(to, Format::Payload)).collect();
-        lanes.extend(site.subscribers());
-        if lanes.is_empty() { Ok(None) } else { built(Send(lanes)) }
+        let mut send = Send::to(&self.0.0, Format::Payload, site);
+        send.always.extend(site.subscribers());
+        if send.always.is_empty() && send.sometimes.is_empty() { Ok(None) } else { built(send) }
     }
 }
 
-pub(super) struct Send(pub Vec<usize>);
+#[derive(Default)]
+pub(super) struct Send {
+    always: Vec<usize>,
+    sometimes: Vec<(usize, Condition)>,
+}
+
+impl Send {
+    pub fn to(targets: &[Target], format: Format, site: &mut dyn Site) -> Self {
+        let mut send = Self::default();
+        for mut target in targets.iter().cloned() {
+            // Taken out, so that a new condition needs no new connection.
+            let when = target.when.take();
+            let lane = site.destination(&target, format);
+            match when {
+                Some(when) => send.sometimes.push((lane, when)),
+                None => send.always.push(lane),
+            }
+        }
+        send
+    }
+}
 
 impl Stage for Send {
     fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
-        self.0.iter().for_each(|&lane| cx.send(lane));
+        self.always.iter().for_each(|&lane| cx.send(lane));
+        for (lane, when) in &self.sometimes {
+            if when.holds(cx) {
+                cx.send(*lane);
+            }
+        }
         Verdict::Continue
     }
 }

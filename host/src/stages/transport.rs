@@ -19,7 +19,7 @@ pub(crate) struct Settings(pub Target);
 impl Build for Settings {
     fn build(&self, site: &mut dyn Site) -> Built {
         if self.0.address != Address::Mesh {
-            return built(Send(vec![site.destination(&self.0, Format::Envelope)]));
+            return built(Send::to(std::slice::from_ref(&self.0), Format::Envelope, site));
         }
         let lanes = site.mesh().into_iter().map(|peer| {
             let lane = site.destination(&Address::Peer(peer.clone()).into(), Format::Envelope);
