@@ -25,6 +25,8 @@ pub(crate) struct Target {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Address {
     Stdout,
+    /// The WebSocket or streamed request that the message came from.
+    Caller,
     File(Template),
     Mqtt {
         broker: Option<String>,
@@ -42,6 +44,8 @@ pub(crate) enum Address {
 #[serde(rename_all = "kebab-case")]
 enum TargetWord {
     Stdout,
+    /// The WebSocket or streamed request that the message came from, if it is still open.
+    Caller,
     /// Only for `transport`: straight to the peer that a message's `to-id` names.
     Mesh,
 }
@@ -83,6 +87,7 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
     fn try_from(written: ShortOr<TargetWord, TargetTable>) -> Result<Self, String> {
         let table = match written {
             ShortOr::Short(TargetWord::Stdout) => return Ok(Address::Stdout.into()),
+            ShortOr::Short(TargetWord::Caller) => return Ok(Address::Caller.into()),
             ShortOr::Short(TargetWord::Mesh) => return Ok(Address::Mesh.into()),
             ShortOr::Long(table) => table,
         };
@@ -158,6 +163,7 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Stdout => f.write_str("stdout"),
+            Self::Caller => f.write_str("caller"),
             Self::File(path) => write!(f, "file:{}", path.source()),
             Self::Mqtt { broker, topic, .. } => {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), topic.source())

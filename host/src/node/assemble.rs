@@ -8,6 +8,7 @@ use smol_str::SmolStr;
 use super::Error;
 use super::call::Calls;
 use super::cases::Testing;
+use super::entrance;
 use super::print::Print;
 use super::programs::Programs;
 use super::subscription::Subscribers;
@@ -142,6 +143,7 @@ impl Workshop {
             control: self.control.clone(),
             lineage: None,
         };
+        let implies_caller = print.implies_caller && self.testing.is_none();
         let mut build = |is_replica, problems: &mut _| {
             let site = Place {
                 workshop: self,
@@ -151,6 +153,7 @@ impl Workshop {
                 seat: Seat::default(),
                 policy: &pipeline.policy,
                 is_replica,
+                implies_caller,
                 scout: None,
                 made: Made::default(),
             };
@@ -200,6 +203,7 @@ struct Place<'w> {
     policy: &'w Policy,
     /// The stages are for a worker.
     is_replica: bool,
+    implies_caller: bool,
     /// What the stage in hand has offered.
     scout: Option<Scout>,
     made: Made,
@@ -231,6 +235,13 @@ impl Place<'_> {
                 problems.push(Problem::new(entry.origin.clone(), why));
                 None
             });
+            let stage = match name {
+                "notify" if self.implies_caller && entry.builtin().is_some_and(sends) => {
+                    let lane = self.route(Some((entrance::implied(), Format::Payload)));
+                    Some(entrance::answering(stage, lane))
+                }
+                _ => stage,
+            };
             let Made { slots, places, scout, .. } = &mut self.made;
             places.push((name.into(), slots.len()));
             if let Some(offered) = self.scout.take().filter(|_| slots.is_empty()) {

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 
 use super::assemble::Route;
+use super::entrance::IMPLIED;
 use super::inputs::subscriptions;
 use super::subscription::Subscribers;
 use crate::config::{PipelinePlan, Plan};
+use crate::connectors::http::server::{Caller, Sessions};
 use crate::connectors::http::{Peer, Poster, Webhook};
 use crate::connectors::mqtt::{BrokerSettings, Filter, Link, Publisher};
 use crate::connectors::{Address, Append, Hop, Stdout};
@@ -20,6 +22,7 @@ pub(super) struct Kit {
     pub control: Arc<Control>,
     pub ledger: Arc<Ledger>,
     pub subscribers: Subscribers,
+    pub sessions: Arc<Sessions>,
     pub runtime: Handle,
     pub turnstile: Arc<Turnstile>,
 }
@@ -100,6 +103,13 @@ impl Wiring<'_> {
             }
             Address::Mesh => unreachable!("its stage asks for each peer instead"),
             Address::Stdout => ready(Stdout::new(format, self.kit.control.clone())),
+            Address::Caller => ready(Caller {
+                sessions: self.kit.sessions.clone(),
+                runtime: self.kit.runtime.clone(),
+                only: (target.name.as_deref() == Some(IMPLIED))
+                    .then(|| self.pipeline.name.as_str().into()),
+                format,
+            }),
             Address::File(path) => ready(Append::new(self.plan.folder.clone(), path, format)),
             Address::Pipeline(other) => ready(Hop(inboxes[&other].clone())),
             Address::Mqtt { broker, topic, manner } => {

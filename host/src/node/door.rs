@@ -42,6 +42,15 @@ impl Door {
         self.from.iter().any(Source::is_served)
     }
 
+    /// Whether it has the route `/pipelines/NAME`.
+    pub fn takes_http(&self) -> bool {
+        self.from.iter().any(|source| matches!(source, Source::Http { .. }))
+    }
+
+    pub fn is_public(&self) -> bool {
+        self.from.contains(&Source::Http { public: true })
+    }
+
     pub fn largest_input(&self) -> usize {
         largest_input(self.base, self.env.max_message)
     }

@@ -10,6 +10,7 @@ pub(crate) mod dead_letters;
 mod destinations;
 mod door;
 mod emitter;
+mod entrance;
 mod error;
 mod execute;
 mod gossip;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::entrance::implies_caller;
 use super::programs::Programs;
 use crate::config::{PipelinePlan, Plan};
 use crate::connectors::http::Peer;
@@ -23,6 +24,7 @@ pub(super) struct Print {
     personality: BTreeMap<String, Within<0, 100>>,
     /// Another pipeline has state of the same name.
     pub shares_state: bool,
+    pub implies_caller: bool,
 }
 
 impl Print {
@@ -48,6 +50,7 @@ impl Print {
             mesh: meshed.then(|| plan.mesh.clone()),
             brokers: inputs.chain(outputs).map(|name| plan.brokers[name].clone()).collect(),
             personality: plan.node.personality.clone(),
+            implies_caller: implies_caller(plan, pipeline),
             shares_state: others
                 .flat_map(states)
                 .any(|name| states(pipeline).any(|own| own == name)),

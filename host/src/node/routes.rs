@@ -6,11 +6,12 @@ use async_trait::async_trait;
 use serde::Deserialize;
 use tokio::task::JoinSet;
 
+use super::entrance::Gate;
 use super::{Door, Shared};
 use crate::connectors::Source;
-use crate::connectors::http::server::{Handler, Posted, Reply, Request, Response};
+use crate::connectors::http::server::{Handler, Posted, Reply, Request, Response, oversize};
 use crate::message::Message;
-use crate::pipeline::{Failure, Form, Reason};
+use crate::pipeline::Form;
 
 /// It goes by the doors, so a route changes in the same step as its pipeline.
 pub(super) struct Routes(pub Arc<Shared>);
@@ -29,15 +30,21 @@ impl Handler for Routes {
 
 impl Routes {
     async fn pipeline(&self, name: &str, request: &mut Request) -> Result<Response, Reply> {
-        let served = |door: &Door| {
-            door.env.pipeline == name
-                && door.from.iter().any(|source| matches!(source, Source::Http { .. }))
-        };
+        let served = |door: &Door| door.env.pipeline == name && door.takes_http();
         let door = self.doors(served).pop();
         let door = door.ok_or_else(|| Reply::not_found("no pipeline of this name takes HTTP"))?;
-        request.require_method("POST")?;
-        if !door.from.contains(&Source::Http { public: true }) {
+        if !request.is_websocket() {
+            request.require_method("POST")?;
+        }
+        if !door.is_public() {
             request.require_client()?;
+        }
+        let gate = || Gate { shared: self.0.clone(), pipeline: door.env.pipeline.clone() };
+        if request.is_websocket() {
+            return request.websocket(gate(), door.largest_input());
+        }
+        if let Some(framing) = request.wants_stream() {
+            return request.stream(gate(), door.largest_input(), framing).await;
         }
         self.take(request, door.largest_input(), served).await
     }
@@ -63,14 +70,12 @@ impl Routes {
         served: impl Fn(&Door) -> bool,
     ) -> Result<Response, Reply> {
         let posted = request.messages(largest).await?;
-        let tell = if request.client().is_some() { Reply::in_full } else { Reply::in_brief };
+        let tell = request.teller();
         // A reload may have come while the body did.
         let doors = self.doors(served);
         let first = doors.first().ok_or_else(Reply::stopping)?;
         if let Posted::Oversize(message, limit) = posted {
-            let detail = format_args!("the body is over the limit of {limit}");
-            let failure = Failure::new(Reason::TooLarge, detail);
-            return Ok(tell(&first.turn_away(message, failure)).into());
+            return Ok(tell(&first.turn_away(message, oversize("body", limit))).into());
         }
         let messages = posted.messages();
         let mut submitted = JoinSet::new();

@@ -20,7 +20,7 @@ use super::remote::{Board, Remote};
 use super::routes::Routes;
 use super::{Error, Node, Phase, Shared, Summary, gossip, serving, socket};
 use crate::config::Plan;
-use crate::connectors::http::server::{Listener, Server};
+use crate::connectors::http::server::{Listener, Server, Sessions};
 use crate::ledger::Ledger;
 use crate::pipeline::{Halt, Observer};
 
@@ -56,7 +56,7 @@ pub(super) struct Supervisor {
 pub(super) fn start(
     mut reloader: Reloader,
     assemblies: Vec<Assembly>,
-    observers: Vec<Arc<dyn Observer>>,
+    mut observers: Vec<Arc<dyn Observer>>,
 ) -> Result<Node, Error> {
     let plan = Arc::new(reloader.config.plan.clone());
     reloader.accept(&plan, &assemblies);
@@ -86,6 +86,8 @@ pub(super) fn start(
         reloads,
         events,
     });
+    let sessions = Arc::<Sessions>::default();
+    observers.push(sessions.clone());
     let (started, has_started) = std::sync::mpsc::channel();
     let handle = shared.clone();
     let supervise = async move |shared: Arc<Shared>| {
@@ -93,6 +95,7 @@ pub(super) fn start(
             control: shared.control.clone(),
             ledger,
             subscribers,
+            sessions: sessions.clone(),
             runtime: Handle::current(),
             turnstile,
         };
@@ -103,7 +106,7 @@ pub(super) fn start(
             observers,
             live: BTreeMap::new(),
             parked: Vec::new(),
-            server: Server::new(Routes(shared.clone()), shared.control.clone()),
+            server: Server::new(Routes(shared.clone()), shared.control.clone(), sessions),
             released: false,
             lasting: false,
             finishing: JoinSet::new(),

@@ -175,6 +175,7 @@ fn address(route: &Route, message: &Message) -> Result<String, String> {
     let Some((target, format)) = &route.target else { return Ok(route.key()) };
     Ok(match &target.address {
         Address::Stdout => "stdout".into(),
+        Address::Caller => "caller".into(),
         Address::File(path) => format!("file:{}", path.render(message, Place::Path)?),
         Address::Mqtt { topic, .. } => format!("mqtt:{}", topic.render(message, Place::Topic)?),
         // The rest of a URL may be a secret.

@@ -1,11 +1,14 @@
 //! The table `[clients]`, and which of them a request comes from.
 
-use http::{HeaderMap, header::AUTHORIZATION};
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
+use percent_encoding::percent_decode_str;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use super::request::listed;
 use crate::settings::Secret;
 
 /// A program that may post to this node.
@@ -39,14 +42,24 @@ impl Tokens {
     }
 
     pub fn client(&self, headers: &HeaderMap) -> Option<&str> {
-        let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-        let given = Sha256::digest(token.trim_start());
+        let given = Sha256::digest(bearer(headers).or_else(|| offered_token(headers))?);
         let mut found = None;
         for (name, hash) in &self.0 {
             if hash[..].ct_eq(&given[..]).into() {
                 found = Some(name.as_str());
             }
         }
-        found.filter(|_| scheme.eq_ignore_ascii_case("bearer"))
+        found
     }
+}
+
+fn bearer(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim_start().into())
+}
+
+/// A browser cannot set a WebSocket's headers, so it offers the subprotocols `bearer, TOKEN`.
+pub(super) fn offered_token(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let token = listed(headers, SEC_WEBSOCKET_PROTOCOL).skip_while(|it| *it != "bearer").nth(1)?;
+    Some(percent_decode_str(token).collect())
 }

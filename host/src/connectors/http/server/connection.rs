@@ -13,11 +13,13 @@ use hyper::body::{Body, Incoming};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
 
 use super::crowd::{GRACE, Seat};
+use super::reply::Answer;
+use super::wire::{Io, Takeover, part};
 use super::{House, Reply, Request, Response, Terms};
 
 const READ_BUFFER: usize = 64 << 10;
@@ -61,9 +63,12 @@ pub(super) async fn serve(stream: TcpStream, remote: SocketAddr, seat: Seat, hou
 }
 
 impl Visit {
-    async fn converse(self: &Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn converse(self: &Arc<Self>, stream: impl Io) {
         let settings = &self.terms.settings;
-        let service = service_fn(|request| Box::pin(self.clone().answer(request)));
+        let (hand_over, mut takeovers) = mpsc::channel(1);
+        let mut takeover = None;
+        let service =
+            service_fn(|request| Box::pin(self.clone().answer(request, hand_over.clone())));
         let mut http = http1::Builder::new()
             .half_close(true)
             .header_read_timeout(None)
@@ -75,6 +80,10 @@ impl Visit {
             tokio::select! {
                 biased;
                 ended = &mut http => break Some(ended),
+                Some(taker) = takeovers.recv() => {
+                    takeover = Some(taker);
+                    break None;
+                }
                 () = self.overdue() => break None,
                 () = self.house.control.draining(), if !draining => {
                     draining = true;
@@ -83,20 +92,16 @@ impl Visit {
             }
         };
         let parts = http.into_parts();
+        if let Some(takeover) = takeover {
+            return takeover(Box::new(parts.io.into_inner()), parts.read_buf).await;
+        }
         let last_words = match ended {
             None if !parts.read_buf.trim_ascii().is_empty() => TOO_SLOW,
             Some(Err(error)) if error.is_parse() => b"",
             Some(_) if self.unread.load(Relaxed) && !draining => b"",
             _ => return,
         };
-        // To close with input unread resets the connection, and the sender may lose its answer.
-        let mut stream = parts.io.into_inner();
-        let linger = async {
-            stream.write_all(last_words).await?;
-            stream.shutdown().await?;
-            copy(&mut stream, &mut sink()).await
-        };
-        let _ = timeout(self.patience(), linger).await;
+        part(&mut parts.io.into_inner(), last_words, self.patience()).await;
     }
 
     fn patience(&self) -> Duration {
@@ -117,6 +122,7 @@ impl Visit {
     async fn answer(
         self: Arc<Self>,
         request: http::Request<Incoming>,
+        hand_over: mpsc::Sender<Takeover>,
     ) -> Result<http::Response<Full<Bytes>>, Infallible> {
         *self.due.lock() = None;
         let (response, unread) = match self.house.terms() {
@@ -126,7 +132,13 @@ impl Visit {
             }
             None => (Err(Reply::stopping()), true),
         };
-        let mut response = response.unwrap_or_else(Response::from).0;
+        let mut response = match response.unwrap_or_else(Response::from).0 {
+            Answer::Whole(response) => response,
+            Answer::Takeover(takeover) => {
+                let _ = hand_over.try_send(takeover);
+                return std::future::pending().await;
+            }
+        };
         let current = self.house.terms().is_some_and(|terms| Arc::ptr_eq(&terms, &self.terms));
         // A busy connection takes turns with those that wait for a seat.
         if unread || !current || self.house.crowd.has_queue() {

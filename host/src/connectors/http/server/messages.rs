@@ -6,6 +6,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::{Reply, Request, Response};
 use crate::message::Message;
+use crate::pipeline::{Failure, Reason};
 use crate::settings::Size;
 
 /// The least that the default allows a body of JSON Lines.
@@ -14,8 +15,8 @@ const LINES_BODY: Size = Size::mib(16);
 const LINE_COST: usize = 1024;
 const LINES_TYPES: [&str; 5] = ["ndjson", "jsonl", "jsonlines", "json-lines", "ldjson"];
 /// These are about the connection, and say nothing of the message.
-const FRAMING: [&str; 5] =
-    ["connection", "content-length", "expect", "keep-alive", "transfer-encoding"];
+const FRAMING: [&str; 6] =
+    ["connection", "content-length", "expect", "keep-alive", "transfer-encoding", "upgrade"];
 /// A header with one of these as a word of its name is taken for a credential.
 const CREDENTIALS: [&str; 12] = [
     "access-key",
@@ -67,7 +68,7 @@ impl Request {
             let limit = max_body.unwrap_or(largest.max(LINES_BODY.bytes()));
             return self.lines(&message, limit).await.map(Posted::Lines);
         }
-        let limit = largest.min(max_body.unwrap_or(largest));
+        let limit = self.limit(largest);
         match self.body(limit).await {
             Ok(body) => Ok(Posted::One(with_payload(&message, body))),
             Err(reply) if reply.status == StatusCode::PAYLOAD_TOO_LARGE => {
@@ -75,6 +76,11 @@ impl Request {
             }
             Err(reply) => Err(reply),
         }
+    }
+
+    /// The largest body or frame that is one message.
+    pub(super) fn limit(&self, largest: usize) -> usize {
+        self.terms.settings.max_body.map_or(largest, |most| most.bytes().min(largest))
     }
 
     async fn lines(&mut self, blank: &Message, limit: usize) -> Result<Vec<Message>, Reply> {
@@ -96,7 +102,7 @@ impl Request {
     }
 
     /// A message with all that the request says of itself.
-    fn blank(&self) -> Message {
+    pub(super) fn blank(&self) -> Message {
         let (mut message, headers) = (Message::new("", []), &self.head.headers);
         let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
         message.set_header("content-type", content_type.filter(|value| !value.is_empty()));
@@ -111,14 +117,24 @@ impl Request {
     }
 }
 
-fn with_payload(blank: &Message, payload: Bytes) -> Message {
+/// `what` is a body or a frame.
+pub(crate) fn oversize(what: &str, limit: Size) -> Failure {
+    Failure::new(Reason::TooLarge, format_args!("the {what} is over the limit of {limit}"))
+}
+
+pub(super) fn with_payload(blank: &Message, payload: Bytes) -> Message {
     let mut message = blank.clone();
     message.set_payload(payload);
     message
 }
 
+/// A media type without its parameters.
+pub(super) fn essence(content_type: &str) -> String {
+    content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+}
+
 fn is_lines(content_type: &str) -> bool {
-    let essence = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let essence = essence(content_type);
     let subtype = essence.split_once('/').unwrap_or_default().1;
     LINES_TYPES.contains(&subtype.trim_start_matches("x-"))
 }
@@ -130,7 +146,8 @@ fn is_for_stages(name: &str) -> bool {
             .match_indices(word)
             .any(|(at, _)| words[..at].ends_with('-') && words[at + word.len()..].starts_with('-'))
     };
-    !FRAMING.contains(&name) && !CREDENTIALS.iter().any(has)
+    // A WebSocket's subprotocols can hold a token.
+    !FRAMING.contains(&name) && !name.starts_with("sec-websocket-") && !CREDENTIALS.iter().any(has)
 }
 
 /// As in a file: blank lines, a byte-order mark and each line's final `\r` are left out.

@@ -1,12 +1,19 @@
 //! The node's own server. It keeps the limits and knows the clients; a [`Handler`] has the routes.
 
+mod caller;
 mod clients;
 mod connection;
 mod crowd;
+mod events;
 mod messages;
 mod reply;
 mod request;
+mod session;
 mod settings;
+mod stream;
+mod talk;
+mod websocket;
+mod wire;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -19,13 +26,16 @@ use tokio::task::AbortHandle;
 use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
+pub(crate) use caller::Caller;
 pub(crate) use clients::ClientSettings;
 use clients::Tokens;
 use crowd::Crowd;
-pub(crate) use messages::Posted;
+pub(crate) use messages::{Posted, oversize};
 pub(crate) use reply::{Reply, Response};
 pub(crate) use request::Request;
+pub(crate) use session::{SESSION, Sessions};
 pub(crate) use settings::Settings;
+pub(crate) use talk::{Entrance, Standing};
 
 use crate::pipeline::{Control, Throttle};
 
@@ -67,6 +77,7 @@ struct House {
     crowd: Arc<Crowd>,
     control: Arc<Control>,
     handler: Box<dyn Handler>,
+    sessions: Arc<Sessions>,
 }
 
 /// What a reload can change.
@@ -77,9 +88,13 @@ struct Terms {
 }
 
 impl Server {
-    pub fn new(handler: impl Handler + 'static, control: Arc<Control>) -> Self {
+    pub fn new(
+        handler: impl Handler + 'static,
+        control: Arc<Control>,
+        sessions: Arc<Sessions>,
+    ) -> Self {
         let (terms, crowd) = Default::default();
-        let house = House { terms, crowd, control, handler: Box::new(handler) };
+        let house = House { terms, crowd, control, handler: Box::new(handler), sessions };
         Self { house: house.into(), accepting: None }
     }
 

@@ -3,11 +3,12 @@
 use std::fmt;
 
 use bytes::Bytes;
-use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, SEC_WEBSOCKET_VERSION, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use http_body_util::Full;
 use serde_json::{Value, json};
 
+use super::wire::Takeover;
 use crate::pipeline::{Failure, INPUT, Outcome, Reason, Verdict, clip};
 
 /// The whole of a detail is in the dead letter. Many lines, each with all of one, would add up.
@@ -16,11 +17,16 @@ const MAX_DETAIL: usize = 1024;
 /// The answer to one message, or to a request that is turned away whole.
 pub(crate) struct Reply {
     pub(super) status: StatusCode,
-    json: String,
+    pub(super) json: String,
     allow: Option<&'static str>,
 }
 
-pub(crate) struct Response(pub(super) http::Response<Full<Bytes>>);
+pub(crate) struct Response(pub(super) Answer);
+
+pub(super) enum Answer {
+    Whole(http::Response<Full<Bytes>>),
+    Takeover(Takeover),
+}
 
 impl Reply {
     /// For a client, whom the operator knows.
@@ -118,10 +124,15 @@ impl Response {
     pub(super) fn lines(replies: &[Reply]) -> Self {
         let again = AGAIN.into_iter().find(|status| replies.iter().any(|it| it.status == *status));
         let body = replies.iter().flat_map(|reply| [&reply.json, "\n"]).collect();
-        Self::new(again.unwrap_or(StatusCode::OK), "application/x-ndjson", body)
+        let status = again.unwrap_or(StatusCode::OK);
+        Self(Answer::Whole(Self::whole(status, "application/x-ndjson", body)))
     }
 
-    fn new(status: StatusCode, content_type: &'static str, body: String) -> Self {
+    fn whole(
+        status: StatusCode,
+        content_type: &'static str,
+        body: String,
+    ) -> http::Response<Full<Bytes>> {
         let mut response = http::Response::new(Full::from(body));
         *response.status_mut() = status;
         let mut set = |name, value| {
@@ -132,15 +143,17 @@ impl Response {
             set(RETRY_AFTER, "1");
         } else if status == StatusCode::UNAUTHORIZED {
             set(WWW_AUTHENTICATE, "Bearer");
+        } else if status == StatusCode::UPGRADE_REQUIRED {
+            set(SEC_WEBSOCKET_VERSION, "13");
         }
-        Self(response)
+        response
     }
 }
 
 impl From<Reply> for Response {
     fn from(Reply { status, json, allow }: Reply) -> Self {
-        let mut response = Self::new(status, "application/json", json + "\n");
-        response.0.headers_mut().extend(allow.map(|it| (ALLOW, HeaderValue::from_static(it))));
-        response
+        let mut response = Self::whole(status, "application/json", json + "\n");
+        response.headers_mut().extend(allow.map(|it| (ALLOW, HeaderValue::from_static(it))));
+        Self(Answer::Whole(response))
     }
 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{StatusCode, request::Parts};
+use http::{HeaderMap, HeaderName, StatusCode, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, timeout_at};
@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout_at};
 use super::connection::Visit;
 use super::crowd::GRACE;
 use super::{Reply, Terms};
+use crate::pipeline::Outcome;
 use crate::settings::Size;
 
 /// Each byte of a body buys this much time, so a sender must keep up 1,000 bytes a second.
@@ -45,6 +46,11 @@ impl Request {
     /// The client whose token it has.
     pub fn client(&self) -> Option<&str> {
         self.client.as_deref()
+    }
+
+    /// How much its sender may know of an outcome.
+    pub fn teller(&self) -> fn(&Outcome) -> Reply {
+        if self.client.is_some() { Reply::in_full } else { Reply::in_brief }
     }
 
     pub fn require_client(&self) -> Result<&str, Reply> {
@@ -95,6 +101,12 @@ impl Request {
         visit.seat.keep_for(patience);
         Ok(bytes.into())
     }
+}
+
+/// The items of a header that is a list.
+pub(super) fn listed(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+    let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
+    values.flat_map(|value| value.split(',')).map(str::trim)
 }
 
 fn too_large(limit: usize) -> Reply {
