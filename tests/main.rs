@@ -17,5 +17,6 @@ mod mqtt;
 mod outages;
 mod reload;
 mod stages;
+mod streams;
 mod trust;
 mod versions;

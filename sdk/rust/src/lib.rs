@@ -22,6 +22,8 @@
 #![warn(missing_docs)]
 
 pub mod host;
+#[cfg(feature = "http")]
+pub mod http;
 mod message;
 mod pointer;
 mod stage;
