@@ -4,6 +4,7 @@ mod client;
 mod endings;
 mod leaving;
 mod results;
+mod tokens;
 mod turns;
 
 use std::net::SocketAddr;

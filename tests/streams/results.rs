@@ -75,7 +75,7 @@ fn results_are_what_reaches_caller_or_else_the_entrys_notify() {
     socket.send("a");
     assert_eq!([(); 2].map(|()| gist(socket.event())), ["result a", "outcome 1 200"]);
 
-    served.reload("[pipelines.q]", "[pipelines.q]\nto = 'caller'");
+    served.reload("[pipelines.q]", "[pipelines.q]\nto = { caller = true, format = 'raw' }");
     assert_eq!(post(served.at, P, &[TOKEN], "nobody's").verdict(), "200 continue");
     socket.send("b");
     assert_eq!([(); 2].map(|()| gist(socket.event())), ["result q b", "outcome 2 200"]);

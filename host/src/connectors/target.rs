@@ -73,6 +73,8 @@ struct TargetTable {
     tls: Option<Tls>,
     /// Another pipeline, which gets a copy.
     pipeline: Option<String>,
+    /// `true` for `"caller"`, where that needs other keys.
+    caller: Option<bool>,
     /// What the ledger knows it by, so that its address can change. The default is its address.
     name: Option<String>,
     /// What is written. The default is `payload` for `to`, and `envelope` for `transport`.
@@ -136,6 +138,7 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
                 ),
                 ("url", webhook.transpose()?.map(|webhook| Address::Url(webhook.into()))),
                 ("pipeline", table.pipeline.map(Address::Pipeline)),
+                ("caller", (table.caller == Some(true)).then_some(Address::Caller)),
             ],
         )?;
         Ok(Self { address, name: table.name, format: table.format, when: table.when })

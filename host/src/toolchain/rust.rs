@@ -26,6 +26,7 @@ pub(super) const RUST: Language = Language {
         "rust/template/sdk.toml.in" => ".stagehost/sdk/Cargo.toml",
         "../wit/stage.wit" => ".stagehost/sdk/wit/stage.wit",
         "rust/src/host.rs" => ".stagehost/sdk/src/host.rs",
+        "rust/src/http.rs" => ".stagehost/sdk/src/http.rs",
         "rust/src/lib.rs" => ".stagehost/sdk/src/lib.rs",
         "rust/src/message.rs" => ".stagehost/sdk/src/message.rs",
         "rust/src/pointer.rs" => ".stagehost/sdk/src/pointer.rs",

@@ -1,16 +1,17 @@
 //! `wasi:http`, to the origins that a stage is allowed and no others.
 //!
-//! Bodies are held whole in both directions. So a request that is too large is never sent in
-//! part, and one task is all that there is to end when the call does.
+//! A request's body is held whole, so one that is too large is never sent in part. So is a response
+//! that states its length. Any other may be a stream of events, and is handed over as it comes.
 
 use std::io::ErrorKind;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use http::{Method, Request, Response, Uri};
-use http_body_util::{BodyExt, Full};
+use futures_util::stream::poll_fn;
+use http::{Method, Request, Response, Uri, header::CONTENT_LENGTH};
+use http_body_util::{BodyExt, Full, StreamBody};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tracing::Level;
 use wasmtime::component::{Linker, Resource};
 use wasmtime_wasi_http::p2::bindings::http::outgoing_handler::Host as _;
@@ -24,7 +25,7 @@ use super::host::Host;
 use super::limits::{MAX_HTTP_BODY, MAX_HTTP_FIELDS, MAX_HTTP_HELD, MAX_HTTP_IN_FLIGHT};
 use super::log::Log;
 use crate::connectors::Tls;
-use crate::connectors::http::{Client, Fault, Origin, Patience};
+use crate::connectors::http::{Body, Client, Fault, Frame, Origin, Patience};
 use crate::pipeline::Throttle;
 
 /// What a guest can write to a body that nothing reads yet, which `MAX_HTTP_HELD` does not see.
@@ -32,6 +33,8 @@ const WRITE_SIZE: usize = 16 << 10;
 const WRITES_AHEAD: usize = 4;
 /// Of a method or an authority.
 const MAX_NAME: usize = 512;
+/// The least room that a piece of a streamed body takes, for what it costs to queue.
+const LEAST_PIECE: usize = 256;
 
 type Task<T> = Box<dyn Future<Output = Result<T, Error>> + Send>;
 
@@ -187,10 +190,16 @@ impl WasiHttpHooks for Requests {
         };
         let (gate, in_flight, room) = (gate.clone(), self.in_flight.clone(), self.room.clone());
         Box::new(async move {
+            let same_call = call.clone();
             let exchange = async {
-                let _turn = in_flight.acquire().await;
+                let turn = in_flight.acquire_owned().await;
                 let client = gate.client.get_or_init(|| Client::new(&Tls::default()));
-                exchange(client, request, patience, &room).await
+                let (head, body) = ask(client, request, patience, &room).await?.into_parts();
+                let body = match head.headers.contains_key(CONTENT_LENGTH) {
+                    true => whole(body, &room).await?,
+                    false => streamed(body, room, same_call, turn.ok()),
+                };
+                Ok::<_, Error>(Response::from_parts(head, body))
             };
             tokio::select! {
                 biased;
@@ -213,12 +222,12 @@ impl WasiHttpHooks for Requests {
     }
 }
 
-async fn exchange(
+async fn ask(
     client: &Client,
     request: Request<WasiBody>,
     patience: Patience,
     room: &Arc<Semaphore>,
-) -> Result<Response<WasiBody>, Error> {
+) -> Result<Response<Body>, Error> {
     let (head, mut body) = request.into_parts();
     let mut held = Held::default();
     while let Some(frame) = body.frame().await {
@@ -226,13 +235,48 @@ async fn exchange(
         held.push(&piece, room).map_err(Error::HttpRequestBodySize)?;
     }
     let request = Request::from_parts(head, Bytes::from_owner(held));
-    let (head, mut body) = client.send(request, patience).await.map_err(code)?.into_parts();
+    client.send(request, patience).await.map_err(code)
+}
+
+async fn whole(mut body: Body, room: &Arc<Semaphore>) -> Result<WasiBody, Error> {
     let mut held = Held::default();
     while let Some(piece) = body.next().await.map_err(code)? {
         held.push(&piece, room).map_err(Error::HttpResponseBodySize)?;
     }
-    let body = Full::new(Bytes::from_owner(held)).map_err(Error::from);
-    Ok(Response::from_parts(head, body.boxed_unsync()))
+    Ok(Full::new(Bytes::from_owner(held)).map_err(Error::from).boxed_unsync())
+}
+
+/// It reads ahead of the guest, which may be waiting for a request that needs this one's `turn`.
+fn streamed(
+    mut body: Body,
+    room: Arc<Semaphore>,
+    mut call: watch::Receiver<()>,
+    turn: Option<OwnedSemaphorePermit>,
+) -> WasiBody {
+    let (pieces, mut unread) = mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        let pump = async {
+            let mut size = 0;
+            while let Some(piece) = body.next().await.map_err(code)? {
+                size += piece.len() as u64;
+                let taken =
+                    room.clone().try_acquire_many_owned(piece.len().max(LEAST_PIECE) as u32);
+                let taken = taken.ok().filter(|_| size <= MAX_HTTP_BODY.0);
+                let room = Some(taken.ok_or(Error::HttpResponseBodySize(Some(size)))?);
+                let held = Held { bytes: piece.to_vec(), room };
+                let _ = pieces.send(Ok(Frame::data(Bytes::from_owner(held))));
+            }
+            Ok(())
+        };
+        let pumped = tokio::select! {
+            biased;
+            _ = call.changed() => Err(Error::ConnectionTerminated),
+            () = pieces.closed() => Ok(()),
+            pumped = pump => pumped,
+        };
+        drop((pumped.map_err(|error| pieces.send(Err(error))), turn));
+    });
+    StreamBody::new(poll_fn(move |cx| unread.poll_recv(cx))).boxed_unsync()
 }
 
 /// A body, which takes up its room until the last of it is read or dropped.

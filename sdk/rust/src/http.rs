@@ -16,7 +16,7 @@ use std::io::{self, BufRead, Cursor, Read};
 use serde::Serialize;
 use wasip2::http::outgoing_handler::handle;
 use wasip2::http::types::{
-    ErrorCode, Fields, IncomingBody, Method, OutgoingBody, OutgoingRequest, Scheme, http_error_code,
+    ErrorCode, Fields, IncomingBody, Method, OutgoingBody, OutgoingRequest, Scheme,
 };
 use wasip2::io::streams::{InputStream, StreamError};
 
@@ -140,9 +140,7 @@ impl BufRead for Response {
                 Ok(piece) => self.piece = Cursor::new(piece),
                 Err(StreamError::Closed) => break,
                 Err(StreamError::LastOperationFailed(error)) => {
-                    let why =
-                        http_error_code(&error).map_or_else(|| error.to_debug_string(), explain);
-                    return Err(io::Error::other(why));
+                    return Err(io::Error::other(error.to_debug_string()));
                 }
             }
         }

@@ -10,7 +10,8 @@ pub(crate) mod server;
 mod webhook;
 
 pub(crate) use bundle::{BundlePoster, Untaken};
-pub(crate) use client::{Client, Fault, Patience};
+pub(crate) use client::{Body, Client, Fault, Patience};
+pub(crate) use hyper::body::Frame;
 pub(crate) use origin::Origin;
 pub(crate) use peer::Peer;
 pub(crate) use poster::Poster;
