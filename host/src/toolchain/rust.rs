@@ -30,6 +30,7 @@ pub(super) const RUST: Language = Language {
         "rust/src/lib.rs" => ".stagehost/sdk/src/lib.rs",
         "rust/src/message.rs" => ".stagehost/sdk/src/message.rs",
         "rust/src/pointer.rs" => ".stagehost/sdk/src/pointer.rs",
+        "rust/src/pointer/scan.rs" => ".stagehost/sdk/src/pointer/scan.rs",
         "rust/src/stage.rs" => ".stagehost/sdk/src/stage.rs",
         "rust/src/state.rs" => ".stagehost/sdk/src/state.rs",
         "rust/src/wasm.rs" => ".stagehost/sdk/src/wasm.rs",

@@ -1,5 +1,7 @@
 //! Reads one value out of a JSON text (RFC 6901) without building the rest.
 
+mod scan;
+
 use std::fmt;
 use std::marker::PhantomData;
 
@@ -42,6 +44,14 @@ fn check(pointer: &str) -> Result<(), String> {
 }
 
 pub(crate) fn read<'a, T: Deserialize<'a>>(json: &'a [u8], pointer: &str) -> Result<Option<T>> {
+    match scan::find(json, pointer).map(|found| found.map(serde_json::from_slice)) {
+        Some(Some(Ok(value))) => Ok(value),
+        Some(None) => check(pointer).map(|()| None).map_err(Into::into),
+        _ => parse(json, pointer),
+    }
+}
+
+fn parse<'a, T: Deserialize<'a>>(json: &'a [u8], pointer: &str) -> Result<Option<T>> {
     check(pointer)?;
     // serde_json does not check the encoding of strings that it skips.
     let text = str::from_utf8(json).map_err(|error| format!("the payload is not JSON: {error}"))?;
