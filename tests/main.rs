@@ -6,6 +6,7 @@ mod support;
 mod commands;
 mod dead_letters;
 mod failure;
+mod flow;
 mod gossip;
 mod graph;
 mod http_in;
