@@ -17,7 +17,7 @@ pub fn filter_lines(run: &Run) {
     );
     for size in run.sizes() {
         let (target, count) =
-            (heading(size), run.count(300_000, size) / if size > 200 { 3 } else { 1 });
+            (heading(size), run.count(1_000_000, size) / if size > 200 { 3 } else { 1 });
         write_file(&site.path("in"), count, size);
         let jq = || {
             let mut jq = Command::new("jq");

@@ -4,6 +4,7 @@
 mod backlog;
 mod bridge;
 mod compare;
+mod graph;
 mod growth;
 mod lines;
 mod measure;
@@ -31,6 +32,8 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("alone", signed::alone),
     ("mqtt", bridge::through_a_broker),
     ("lines", lines::filter_lines),
+    ("hop", graph::hop),
+    ("fan-out", graph::fan_out),
     ("growth", growth::tenfold),
     ("idle", growth::idle),
     ("backlog", backlog::outage),

@@ -45,6 +45,8 @@ impl Contender {
                 sent += 1;
             }
             back += self.client.exchange().expect("messages are lost");
+            // The broker is what limits the rate, and it would pay to wake this thread for each packet.
+            std::thread::sleep(Duration::from_micros(500));
         }
         [(self.process.cpu() - before) / count as f64, count as f64 / start.elapsed().as_secs_f64()]
     }
@@ -71,6 +73,11 @@ pub fn through_a_broker(run: &Run) {
                  pipelines.p = {{ from.mqtt = 'in', to.mqtt = 'out', stages = [{}] }}",
                 filter(0, "")
             ));
+            let first = site.start().peak_megabytes();
+            report(
+                "stagehost: peak memory of a first start, which compiles",
+                format!("{first:.0} MB"),
+            );
             site.start()
         })];
         if run.full {

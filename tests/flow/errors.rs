@@ -14,10 +14,21 @@ fn failures_of_stages_and_destinations_reach_another_pipeline_as_reports() {
         assert!(!ended.log.contains("dead letter"), "{}", ended.log);
         let reports = json_lines(&ended.stdout());
         let told = |report: &serde_json::Value| {
-            assert_eq!((&report["pipeline"], &report["id"]), (&"p".into(), &report["message"]["id"]));
-            [&report["stage"], &report["destination"], &report["reason"], &report["message"]["payload"]].map(|it| it.to_string()).join(" ")
+            assert_eq!(
+                (&report["pipeline"], &report["id"]),
+                (&"p".into(), &report["message"]["id"])
+            );
+            [
+                &report["stage"],
+                &report["destination"],
+                &report["reason"],
+                &report["message"]["payload"],
+            ]
+            .map(|it| it.to_string())
+            .join(" ")
         };
-        let expected = [r#""s" null "stage_error" "bad""#, r#""notify" "file:{/file}" "bad_template" "{}""#];
+        let expected =
+            [r#""s" null "stage_error" "bad""#, r#""notify" "file:{/file}" "bad_template" "{}""#];
         assert_eq!(reports.iter().map(told).collect::<Vec<_>>(), expected);
         assert_eq!(project.read("out"), "{\"file\":\"out\"}\n");
     }
@@ -35,7 +46,11 @@ fn the_message_itself_can_be_passed_on_with_the_failure_as_metadata() {
 
 #[test]
 fn an_error_pipeline_that_cannot_work_is_refused() {
-    let check = |rest| node(&format!("pipelines.errors.to = 'stdout'\n[pipelines.p]\nfrom = 'stdin'\n{rest}")).call(&["check"]).expect(2);
+    let check = |rest| {
+        node(&format!("pipelines.errors.to = 'stdout'\n[pipelines.p]\nfrom = 'stdin'\n{rest}"))
+            .call(&["check"])
+            .expect(2)
+    };
     check("errors-to = 'erors'").logged("did you mean `errors`?");
     check("errors-to = 'p'").logged("p -> p");
     check("errors-to = 'errors'\non-error = 'drop'").logged("there are none");

@@ -7,12 +7,19 @@ use crate::support::wait_until;
 
 #[test]
 fn a_chain_longer_than_the_nodes_limit_flows_and_keeps_to_it() {
-    for (length, limit, setting) in [(40, 30, ""), (8, 1, "node.concurrency = 1"), (8, 2, "node.concurrency = 2")] {
+    for (length, limit, setting) in
+        [(40, 30, ""), (8, 1, "node.concurrency = 1"), (8, 2, "node.concurrency = 2")]
+    {
         let project = Project::empty();
         project.write("in", "x\n".repeat(3));
-        let mut config = format!("{setting}\npipelines.p0.from.file = 'in'\npipelines.p{length}.to.file = 'out'\n");
+        let mut config = format!(
+            "{setting}\npipelines.p0.from.file = 'in'\npipelines.p{length}.to.file = 'out'\n"
+        );
         for n in 0..length {
-            config += &format!("pipelines.p{n}.to.pipeline = 'p{}'\npipelines.p{n}.max-children = 7\n", n + 1);
+            config += &format!(
+                "pipelines.p{n}.to.pipeline = 'p{}'\npipelines.p{n}.max-children = 7\n",
+                n + 1
+            );
             config += &format!("pipelines.p{n}.concurrency = {}\n", 1 + n % 2);
         }
         let mut builder = builder(&project, &config);
@@ -45,7 +52,10 @@ fn a_chain_longer_than_the_nodes_limit_flows_and_keeps_to_it() {
 #[test]
 fn a_pipeline_that_is_never_idle_lets_another_have_its_place() {
     let project = Project::empty();
-    let mut builder = builder(&project, "node.concurrency = 1\npipelines.busy.priority = 'critical'\npipelines.other.priority = 'low'");
+    let mut builder = builder(
+        &project,
+        "node.concurrency = 1\npipelines.busy.priority = 'critical'\npipelines.other.priority = 'low'",
+    );
     let step = Arc::<AtomicUsize>::default();
     let (busy, other) = (step.clone(), step.clone());
     add(&mut builder, "busy", move |cx| {

@@ -22,7 +22,11 @@ fn builder(project: &Project, text: &str) -> NodeBuilder {
 }
 
 /// Adds a stage that every worker gets a clone of.
-fn add(builder: &mut NodeBuilder, pipeline: &str, stage: impl FnMut(&mut Context<'_>) -> Verdict + Clone + Send + 'static) {
+fn add(
+    builder: &mut NodeBuilder,
+    pipeline: &str,
+    stage: impl FnMut(&mut Context<'_>) -> Verdict + Clone + Send + 'static,
+) {
     builder.pipeline(pipeline).unwrap().insert_before("notify", "s", Replicated(stage)).unwrap();
 }
 

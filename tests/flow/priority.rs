@@ -19,7 +19,8 @@ fn a_full_queue_serves_higher_first_and_low_does_not_starve() {
     wait_until("it is held up", || seen.lock().len() == 1);
     let mut callers = Vec::new();
     for priority in ["low", "high", "critical"].repeat(5) {
-        let mut caller = Box::pin(node.emit("p", Message::new("k", priority).with_meta("priority", priority)));
+        let mut caller =
+            Box::pin(node.emit("p", Message::new("k", priority).with_meta("priority", priority)));
         assert!(caller.as_mut().poll(&mut Task::from_waker(Waker::noop())).is_pending());
         callers.push(caller);
     }

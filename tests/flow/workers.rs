@@ -30,7 +30,10 @@ fn bump(cx: &mut Context<'_>, key: &str) -> usize {
 fn keys_run_side_by_side_up_to_the_limit_and_one_key_never_does() {
     let project = Project::empty();
     project.write("in", keyed(600, 6));
-    let mut builder = builder(&project, "pipelines.p = { from.file = 'in', to.file = 'out', concurrency = 4, order-by = '{/key}' }");
+    let mut builder = builder(
+        &project,
+        "pipelines.p = { from.file = 'in', to.file = 'out', concurrency = 4, order-by = '{/key}' }",
+    );
     let (at_work, most) = (Seen::default(), Arc::<AtomicUsize>::default());
     let peak = most.clone();
     add(&mut builder, "p", move |cx| {
@@ -60,7 +63,8 @@ fn state_and_dedupe_stay_right_across_workers() {
          { name = 's', wasm = 'probe.wasm', config.process = [['count', 'all'], ['set-payload', '$last']] }]",
     );
     let input: String = (0..600).map(|n| format!("{{\"key\":{}}}\n", n / 3)).collect();
-    let mut counts: Vec<u32> = project.run(input).expect(0).lines().iter().map(|it| it.parse().unwrap()).collect();
+    let mut counts: Vec<u32> =
+        project.run(input).expect(0).lines().iter().map(|it| it.parse().unwrap()).collect();
     counts.sort_unstable();
     assert!(counts.iter().copied().eq(1..=200), "{counts:?}");
 }
@@ -69,7 +73,10 @@ fn state_and_dedupe_stay_right_across_workers() {
 fn messages_that_each_hold_the_others_key_do_not_wait_for_ever() {
     let project = Project::empty();
     project.write("in", "ab\nba\n");
-    let mut builder = builder(&project, "pipelines.p = { from.file = 'in', concurrency = 2, retry.backoff = '1ms' }");
+    let mut builder = builder(
+        &project,
+        "pipelines.p = { from.file = 'in', concurrency = 2, retry.backoff = '1ms' }",
+    );
     let begun = Arc::<AtomicUsize>::default();
     let counts = Seen::default();
     let seen = counts.clone();
@@ -91,7 +98,10 @@ fn messages_that_each_hold_the_others_key_do_not_wait_for_ever() {
 fn order_by_key_holds_through_retries() {
     let project = Project::empty();
     project.write("in", keyed(400, 5));
-    let mut builder = builder(&project, "pipelines.p = { from.file = 'in', to.file = 'out', concurrency = 3, order-by = '{/key}', retry.backoff = '1ms' }");
+    let mut builder = builder(
+        &project,
+        "pipelines.p = { from.file = 'in', to.file = 'out', concurrency = 3, order-by = '{/key}', retry.backoff = '1ms' }",
+    );
     let failed = Seen::default();
     add(&mut builder, "p", move |cx| {
         let first_try = text(cx).ends_with("37}") && !failed.lock().contains(&text(cx));
@@ -105,12 +115,14 @@ fn order_by_key_holds_through_retries() {
 #[test]
 fn reloads_under_traffic_keep_each_keys_order_and_the_broker_gets_every_acknowledgement() {
     let broker = Mosquitto::start();
-    let config = |concurrency| format!(
-        "node = {{ name = 'edge', watch = false }}\nbrokers.b.url = '{}'\n[pipelines.p]\nfrom.mqtt = 'in'\nto = 'stdout'\n\
+    let config = |concurrency| {
+        format!(
+            "node = {{ name = 'edge', watch = false }}\nbrokers.b.url = '{}'\n[pipelines.p]\nfrom.mqtt = 'in'\nto = 'stdout'\n\
          concurrency = {concurrency}\norder-by = '{{/key}}'\n\
          stages = [{{ name = 's', wasm = 'probe.wasm', config.process = [['if-payload', '7}}', [['sleep', 10]]]] }}]",
-        broker.url()
-    );
+            broker.url()
+        )
+    };
     let project = Project::new(&config(3));
     let node = project.start();
     broker.publish_lines("in", keyed(1500, 7));
@@ -130,6 +142,10 @@ fn reloads_under_traffic_keep_each_keys_order_and_the_broker_gets_every_acknowle
 fn a_native_stage_that_cannot_be_copied_is_named() {
     let project = Project::empty();
     let mut builder = builder(&project, "pipelines.p.concurrency = 2");
-    builder.pipeline("p").unwrap().insert_before("notify", "s", |_: &mut Context<'_>| Verdict::Continue).unwrap();
+    builder
+        .pipeline("p")
+        .unwrap()
+        .insert_before("notify", "s", |_: &mut Context<'_>| Verdict::Continue)
+        .unwrap();
     assert!(builder.start().err().unwrap().to_string().contains("wrap it in `Replicated`"));
 }

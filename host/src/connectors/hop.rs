@@ -11,6 +11,10 @@ use crate::pipeline::{
 pub(crate) struct Hop(pub Arc<Inbox>);
 
 impl Sink for Hop {
+    fn is_prompt(&self) -> bool {
+        true
+    }
+
     /// It never waits for room: a sender has one batch out at a time, which bounds the queue.
     fn send(&mut self, batch: Vec<Delivery>, reply: Reply) {
         let answers =

@@ -9,9 +9,12 @@ pub struct Id(pub(crate) [u8; 16]);
 
 impl Id {
     pub(crate) fn parse(text: &str) -> Option<Self> {
-        let mut bytes = [0; 16];
-        let lower = !text.bytes().any(|byte| byte.is_ascii_uppercase());
-        (lower && hex::decode_to_slice(text, &mut bytes).is_ok()).then_some(Self(bytes))
+        // With no branch on a digit, which the processor would guess wrong half of the time.
+        let digits: &[u8; 32] = text.as_bytes().try_into().ok()?;
+        let is_digit = |it: &u8| (it.wrapping_sub(b'0') < 10) | (it.wrapping_sub(b'a') < 6);
+        let value = |at: usize| (digits[at] & 15) + (digits[at] >> 6) * 9;
+        let valid = digits.iter().fold(true, |all, digit| all & is_digit(digit));
+        valid.then(|| Self(std::array::from_fn(|at| value(2 * at) << 4 | value(2 * at + 1))))
     }
 
     pub(super) fn digits(self) -> [u8; 32] {

@@ -127,10 +127,16 @@ impl Message {
     }
 
     pub(super) fn root(&self) -> Hash {
-        let climb = |proof: &[u8]| {
-            proof.chunks_exact(STEP).fold(self.leaf(), |hash, step| match step[0] {
-                SIBLING_ON_LEFT => hash::node(&step[1..], &hash),
-                _ => hash::node(&hash, &step[1..]),
+        self.climb(|_, left, right| hash::node(left, right))
+    }
+
+    /// From its leaf to the root. `node` is given the level, and the two hashes to join there.
+    pub(super) fn climb(&self, mut node: impl FnMut(usize, &Hash, &Hash) -> Hash) -> Hash {
+        let mut climb = |proof: &[u8]| {
+            let steps = proof.as_chunks::<STEP>().0.iter().enumerate();
+            steps.fold(self.leaf(), |hash, (level, [side, sibling @ ..])| match *side {
+                SIBLING_ON_LEFT => node(level, sibling, &hash),
+                _ => node(level, &hash, sibling),
             })
         };
         match &self.0.seal {

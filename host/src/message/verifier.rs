@@ -2,14 +2,17 @@
 
 use foldhash::HashSet;
 
-use super::hash::Hash;
-use super::seal::{Given, STEP, Seal, signed_bytes};
+use super::hash::{self, Hash};
+use super::seal::{Given, MAX_STEPS, STEP, Seal, signed_bytes};
 use super::{Message, PublicKey};
 
 /// Does the curve arithmetic once for each tree.
 #[derive(Default)]
 pub(crate) struct Verifier {
     checked: HashSet<([u8; 32], Hash, [u8; 64])>,
+    /// The last two hashes that were joined at each level, and the result. Neighbours in a
+    /// tree share most of their way to its root.
+    nodes: [Option<[Hash; 3]>; MAX_STEPS],
 }
 
 impl Verifier {
@@ -32,7 +35,10 @@ impl Verifier {
         if !message.id_matches_content() {
             return false;
         }
-        let root = message.root();
+        let root = message.climb(|level, left, right| match &mut self.nodes[level] {
+            Some(node) if (&node[0], &node[1]) == (left, right) => node[2],
+            other => other.insert([*left, *right, hash::node(left, right)])[2],
+        });
         let entry = |key: &PublicKey| (*key.as_bytes(), root, signature);
         if keys.iter().any(|key| self.checked.contains(&entry(key))) {
             return true;

@@ -13,14 +13,19 @@ use parking_lot::{Condvar, Mutex};
 use super::command::Errand;
 use super::journal::{SEATS, seat_of};
 use super::record::{Outlet, Record, Role};
+use super::settler::Express;
 
 /// The most that is settled at once.
 const MAX_COUNT: usize = 4096;
 const MAX_BYTES: usize = 4 << 20;
 /// While the runner is still at work on a run, what it has finished leaves once there is
 /// this much of it, or once it is this old. So a slow message holds up none before it.
-const ENOUGH: usize = 256;
+const ENOUGH: usize = MAX_COUNT / 2;
 const LINGER: Duration = Duration::from_millis(1);
+/// A commit costs the kernel about as much as 100 messages cost us. So while there are commits,
+/// what is finished may wait many times as long as the last one took, up to this.
+const LONGEST_LINGER: Duration = Duration::from_millis(25);
+const COMMITS_OF_LINGER: u32 = 24;
 
 #[derive(Default)]
 pub(super) struct Mailbox {
@@ -52,6 +57,8 @@ struct State {
     /// How many trees have ended, and how many of those are settled.
     trees: u64,
     trees_settled: u64,
+    express: Option<Express>,
+    express_is_out: bool,
     hurried: bool,
     woken: bool,
     ended: bool,
@@ -61,6 +68,19 @@ struct State {
 }
 
 impl State {
+    /// Answers whether it is then crowded.
+    #[inline]
+    fn add(&mut self, record: Record) -> bool {
+        if self.abandoned {
+            return false;
+        }
+        self.trees += u64::from(record.ends_tree());
+        self.children += usize::from(matches!(record.role, Role::Child));
+        self.bytes += record.weight();
+        self.records.push(record);
+        self.is_crowded()
+    }
+
     fn is_crowded(&self) -> bool {
         self.records.len() >= MAX_COUNT
             || self.bytes >= MAX_BYTES
@@ -70,9 +90,17 @@ impl State {
 
 impl Mailbox {
     /// Moves the records to `batch`, which is empty. It waits for some, for a `wake`, or
-    /// until `until`.
-    pub fn take(&self, batch: &mut Vec<Record>, until: Option<Instant>) {
+    /// until `until`. `commit` is the time that the last batch spent in the ledger. `lanes` are
+    /// left for the runner meanwhile, and are given back.
+    pub fn take(
+        &self,
+        batch: &mut Vec<Record>,
+        until: Option<Instant>,
+        commit: Duration,
+        lanes: &mut Option<Express>,
+    ) {
         let mut state = self.state.lock();
+        state.express = lanes.take();
         let idle = |state: &mut State| {
             state.records.is_empty() && !state.woken && !state.ended && state.errands.is_empty()
         };
@@ -80,8 +108,11 @@ impl Mailbox {
             Some(until) => drop(self.for_settler.wait_while_until(&mut state, idle, until)),
             None => self.for_settler.wait_while(&mut state, idle),
         }
+        self.for_settler.wait_while(&mut state, |state| state.express_is_out);
+        *lanes = state.express.take();
+        let linger = (commit * COMMITS_OF_LINGER).clamp(LINGER, LONGEST_LINGER);
         let growing = |state: &mut State| !state.records.is_empty() && !state.hurried;
-        self.for_settler.wait_while_for(&mut state, growing, LINGER);
+        self.for_settler.wait_while_for(&mut state, growing, linger);
         std::mem::swap(&mut state.records, batch);
         (state.bytes, state.hurried, state.woken) = (0, false, false);
         self.for_runner.notify_all();
@@ -186,21 +217,33 @@ pub(super) struct Post(pub Arc<Mailbox>);
 
 impl Outlet for Post {
     fn put(&mut self, record: Record) -> bool {
-        let weight = record.weight();
         let mut state = self.0.state.lock();
-        if state.abandoned {
-            return false;
-        }
-        state.trees += u64::from(record.ends_tree());
-        state.children += usize::from(matches!(record.role, Role::Child));
-        state.records.push(record);
-        state.bytes += weight;
-        let (count, crowded) = (state.records.len(), state.is_crowded());
-        state.hurried |= count >= ENOUGH;
+        let is_child = matches!(record.role, Role::Child);
+        let (crowded, count) = (state.add(record), state.records.len());
+        // Half of the children may be sent while the other half are made.
+        let is_enough = count == ENOUGH || (is_child && state.children == state.max_children / 2);
+        state.hurried |= is_enough;
         drop(state);
-        if count == 1 || count == ENOUGH {
+        if count == 1 || is_enough {
             self.0.for_settler.notify_one();
         }
+        crowded
+    }
+
+    fn put_last(&mut self, record: Record) -> bool {
+        let mut state = self.0.state.lock();
+        let is_first = state.records.is_empty();
+        if let Some(mut express) = state.express.take_if(|it| is_first && it.suits(&record)) {
+            state.express_is_out = true;
+            drop(state);
+            express.launch(&record, &self.0);
+            state = self.0.state.lock();
+            (state.express, state.express_is_out) = (Some(express), false);
+        }
+        state.hurried = true;
+        let crowded = state.add(record);
+        drop(state);
+        self.0.for_settler.notify_one();
         crowded
     }
 

@@ -113,6 +113,11 @@ pub(crate) trait Outlet: Send {
     /// Answers whether so much is unsettled that the runner must `wait_for_room`.
     fn put(&mut self, record: Record) -> bool;
 
+    /// The same, for a record that no other is about to follow.
+    fn put_last(&mut self, record: Record) -> bool {
+        self.put(record)
+    }
+
     fn wait_for_room(&mut self);
 
     /// No more is coming just now, so what was put should not wait for company.

@@ -187,7 +187,9 @@ impl Runner {
                 self.deal(crew, next);
             } else {
                 let (message, ticket, stopped) = next.open(&self.course.intake, &self.walk.env);
+                self.walk.is_last = count == 1 && self.run.is_empty() && self.crew.is_none();
                 self.walk.root(&mut self.course.slots, message, ticket, stopped);
+                self.walk.is_last = false;
             }
             self.tick_if_due();
             if count % SNAPSHOT == 0 {

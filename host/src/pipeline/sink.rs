@@ -44,6 +44,11 @@ pub(crate) trait Sink: Send {
         None
     }
 
+    /// Whether `send` always returns at once.
+    fn is_prompt(&self) -> bool {
+        self.patience().is_some()
+    }
+
     /// For one that keeps a connection.
     fn probe(&self) -> Option<Probe> {
         None

@@ -50,6 +50,8 @@ pub(super) struct Walk {
     pub revived: VecDeque<(SmolStr, Message)>,
     pub policy: Policy,
     pub holds: Vec<Hold>,
+    /// No input is about to follow the one in hand.
+    pub is_last: bool,
     pub pass: Option<Pass>,
     /// Set if other threads run the same stages.
     pub claimant: Option<Claimant>,
@@ -105,6 +107,7 @@ impl Walk {
             revived: VecDeque::new(),
             policy: Policy::default(),
             holds: Vec::new(),
+            is_last: false,
             pass: None,
             claimant: None,
             cancel: None,
@@ -263,7 +266,8 @@ impl Walk {
         {
             stop.verdict = Verdict::drop(clip(reason, MAX_DROP_REASON).to_owned());
         }
-        let crowded = self.outlet.put(Record {
+        let is_last = self.is_last && matches!(role, Role::Root(..));
+        let record = Record {
             outcome: Outcome {
                 pipeline: self.env.pipeline.clone(),
                 stage: stop.stage,
@@ -280,7 +284,8 @@ impl Walk {
             cancel: self.cancel.clone(),
             exposed: stop.exposed,
             effects: trip.effects,
-        });
+        };
+        let crowded = if is_last { self.outlet.put_last(record) } else { self.outlet.put(record) };
         if crowded {
             self.hand_over();
             self.outlet.wait_for_room();

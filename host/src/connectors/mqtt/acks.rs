@@ -62,6 +62,11 @@ impl Acks {
         self.owed.push_back((pkid, self.issued));
     }
 
+    /// How many messages are on their way through the pipeline.
+    pub fn unsettled(&self) -> u64 {
+        self.issued - self.progress.taken.load(SeqCst)
+    }
+
     /// False only for a broker that uses a packet id again before it is acknowledged.
     pub fn has_room(&self) -> bool {
         self.owed.len() <= u16::MAX.into()

@@ -1,12 +1,13 @@
 //! A pipeline's subscriptions at one broker, on one connection with a lasting session.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use smol_str::format_smolstr;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tokio::time::{sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::acks::Acks;
 use super::copies::Copies;
@@ -15,11 +16,16 @@ use super::link::Role;
 use super::settings::Version;
 use super::state::{Backoff, Fault, Reporter};
 use super::subscriptions::{Session, needed, skips_retained};
+use super::vigil::Vigil;
 use super::wire::{CLOSE_TIME, Terms, Wire};
 use super::{Filter, Link, State, StateHandle, Subscription};
 use crate::pipeline::{Form, Inbox, Item, Ticket};
 
 const MAX_USER_PROPERTIES: usize = 256;
+/// While the pipeline is at work on several messages, further ones gather in the socket up to
+/// this size and time. They would wait for it anyway.
+const GATHER_BYTES: usize = 32 << 10;
+const GATHER_TIME: Duration = Duration::from_millis(2);
 
 /// Dropping it closes it in the background.
 pub(crate) struct Input {
@@ -159,6 +165,8 @@ impl Consumer {
         let (mut asked, mut reported) = (orders.edition, false);
         let mut acks = Acks::default();
         let mut items = Vec::new();
+        let mut gathering = None;
+        let (mut vigil, mut is_lone) = (Vigil::default(), false);
         loop {
             while !orders.paused
                 && let Some(packet) = wire.incoming.next()?
@@ -183,7 +191,14 @@ impl Consumer {
                 let latest = self.orders.borrow();
                 orders.paused = latest.paused || self.inbox.push(items.drain(..)).is_err();
                 items.clear();
+                gathering = (acks.unsettled() > 1).then(|| Instant::now() + GATHER_TIME);
+                is_lone = acks.unsettled() == 1;
             }
+            if std::mem::take(&mut is_lone) {
+                vigil.keep(|| acks.unsettled() == 0).await;
+            }
+            gathering.take_if(|_| acks.unsettled() == 0);
+            wire.wake_for(if gathering.is_some() { GATHER_BYTES } else { 1 });
             if (!reported || asked != orders.edition)
                 && let Some(verdict) = self.session.verdict()
             {
@@ -216,6 +231,7 @@ impl Consumer {
                     event?;
                 }
                 () = acks.moved() => {}
+                () = async { sleep_until(gathering.expect("checked")).await }, if gathering.is_some() => gathering = None,
                 () = self.inbox.room(), if full => {}
             }
         }

@@ -13,6 +13,7 @@ mod filter;
 mod flight;
 mod input;
 mod link;
+mod low_water;
 mod publisher;
 mod reason;
 mod secure;
@@ -21,6 +22,7 @@ mod state;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod vigil;
 mod wire;
 
 pub(crate) use filter::{Filter, check_topic, loops};

@@ -14,7 +14,7 @@ use super::link::Role;
 use super::reason::Code;
 use super::state::{Backoff, Fault, Reporter};
 use super::wire::{Event, Terms, Wire};
-use super::{Filter, Link, State, StateHandle};
+use super::{Filter, Link, State, StateHandle, vigil};
 use crate::message::{Message, Place, Template};
 use crate::pipeline::{Delivery, Failure, Probe, Reason, Reply, Sent, Sink};
 
@@ -202,11 +202,20 @@ impl Producer {
                     flight.launch(answers.len());
                 }
                 answers.push(failure.map(Sent::Failed));
+                vigil::note_publish();
             }
             // No answer comes at QoS 0, so to have left is all that can be known of a message.
             let landed = if qos == 0 { wire.is_flushed() } else { flight.is_empty() };
             if let Some(done) = batch.take_if(|batch| landed && batch.unsent.len() == 0) {
                 done.confirm_the_rest();
+            }
+            if qos == 1 {
+                let refills = batch.as_ref().is_some_and(|batch| batch.unsent.len() > 0);
+                wire.wake_for(flight.bytes_to_answer(if refills {
+                    usize::from(window / 2)
+                } else {
+                    0
+                }));
             }
             let wake = match qos == 0 && batch.is_some() {
                 true => unless_dropped_or_fed(queue, batch, wire.flush()).await,

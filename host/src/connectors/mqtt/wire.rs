@@ -13,6 +13,7 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 use super::decode::{Decoder, Packet, not_mqtt};
 use super::encode::{Encoder, WINDOW};
 use super::link::Role;
+use super::low_water::LowWater;
 use super::state::Fault;
 use super::{Link, secure};
 
@@ -49,6 +50,8 @@ pub(super) enum Event {
 
 pub(super) struct Wire {
     stream: Box<dyn Stream>,
+    /// Not with TLS, which may hold some of the awaited bytes already.
+    low_water: Option<LowWater>,
     pub incoming: Decoder,
     pub outgoing: Encoder,
     beat: Duration,
@@ -67,11 +70,12 @@ impl Wire {
     pub async fn dial(link: &Link, max_payload: usize) -> Result<Self, Fault> {
         let settings = &link.settings;
         settings.check().map_err(|why| Fault::Refused(format!("the login: {why}")))?;
-        let stream =
+        let (stream, low_water) =
             timeout(CONNECT_TIME, open(link)).await.map_err(|_| silent(CONNECT_TIME))??;
         let beat = settings.keep_alive.0 / 2;
         Ok(Self {
             stream,
+            low_water,
             incoming: Decoder::new(settings.version, max_payload),
             outgoing: Encoder::new(settings.version),
             beat,
@@ -140,6 +144,11 @@ impl Wire {
             takes_labels: said
                 .is_none_or(|said| said.subscription_identifiers_available != Some(0)),
         })
+    }
+
+    /// Fewer bytes than this need not end an `exchange`.
+    pub fn wake_for(&mut self, bytes: usize) {
+        self.low_water.iter_mut().for_each(|mark| mark.set(bytes));
     }
 
     pub fn has_room(&self) -> bool {
@@ -256,11 +265,17 @@ impl Wire {
     }
 }
 
-async fn open(Link { settings, .. }: &Link) -> Result<Box<dyn Stream>, Fault> {
+async fn open(Link { settings, .. }: &Link) -> Result<(Box<dyn Stream>, Option<LowWater>), Fault> {
     let socket = TcpStream::connect(settings.url.address()).await?;
     socket.set_nodelay(true)?;
-    let Some(name) = settings.url.tls_name.clone() else { return Ok(Box::new(socket)) };
-    Ok(Box::new(secure::open(socket, name, &settings.tls.clone().unwrap_or_default()).await?))
+    let Some(name) = settings.url.tls_name.clone() else {
+        let low_water = LowWater::of(&socket);
+        return Ok((Box::new(socket), Some(low_water)));
+    };
+    Ok((
+        Box::new(secure::open(socket, name, &settings.tls.clone().unwrap_or_default()).await?),
+        None,
+    ))
 }
 
 fn silent(time: Duration) -> Fault {

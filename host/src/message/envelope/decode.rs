@@ -2,13 +2,13 @@
 
 use std::{borrow::Cow, fmt, sync::Arc};
 
-use base64::{Engine, prelude::BASE64_STANDARD};
+use base64::Engine;
 use foldhash::HashSet;
 use serde::Deserialize;
 use serde::de::{Deserializer, Error, IgnoredAny, MapAccess, Visitor};
 use smol_str::SmolStr;
 
-use super::{EnvelopeError, is_node_name};
+use super::{BASE64, EnvelopeError, is_node_name};
 use crate::message::pairs::Pairs;
 use crate::message::seal::{Given, MAX_STEPS, Proof, SIBLING_ON_RIGHT, STEP, Seal};
 use crate::message::{Fields, Id, Identity, Message, timestamp};
@@ -102,19 +102,25 @@ impl Wire<'_> {
 }
 
 fn base64(text: &Text<'_>) -> Option<Vec<u8>> {
-    BASE64_STANDARD.decode(text.0.as_bytes()).ok()
+    BASE64.decode(text.0.as_bytes()).ok()
 }
 
 fn seal(signature: &Text<'_>, proof: Option<&Text<'_>>) -> Result<Seal, &'static str> {
-    let signature = base64(signature)
-        .and_then(|bytes| bytes.try_into().ok())
+    // The decoder wants room for whole groups of three.
+    let mut bytes = [0; MAX_STEPS * STEP + 3];
+    let length = BASE64.decode_slice(signature.0.as_bytes(), &mut bytes);
+    let signature = length
+        .ok()
+        .and_then(|length| bytes[..length].try_into().ok())
         .ok_or("`signature` is not 64 bytes in base64")?;
-    let proof = proof
-        .map_or(Some(Vec::new()), base64)
+    let length = proof.map_or(Ok(0), |proof| BASE64.decode_slice(proof.0.as_bytes(), &mut bytes));
+    let proof = length
+        .ok()
+        .map(|length| &bytes[..length])
         .filter(|proof| proof.len().is_multiple_of(STEP) && proof.len() <= MAX_STEPS * STEP)
         .filter(|proof| proof.chunks(STEP).all(|step| step[0] <= SIBLING_ON_RIGHT))
         .ok_or("`proof` is not up to 16 steps of a side and a hash, in base64")?;
-    Ok(Seal::Given(Arc::new(Given::new(signature, Proof::from_vec(proof)))))
+    Ok(Seal::Given(Arc::new(Given::new(signature, Proof::from_slice(proof)))))
 }
 
 // Written out, because a derived reader lets an unknown field repeat and takes null for absent.

@@ -1,7 +1,8 @@
 //! Writes an envelope.
 
-use base64::{Engine, prelude::BASE64_STANDARD};
+use base64::Engine;
 
+use super::BASE64;
 use crate::message::{Identity, Message, timestamp};
 
 impl Message {
@@ -68,6 +69,6 @@ fn bytes(out: &mut Vec<u8>, prefix: &str, value: &[u8]) {
     out.push(b'"');
     let start = out.len();
     out.resize(start + value.len().div_ceil(3) * 4, 0);
-    BASE64_STANDARD.encode_slice(value, &mut out[start..]).expect("sized just above");
+    BASE64.encode_slice(value, &mut out[start..]).expect("sized just above");
     out.push(b'"');
 }

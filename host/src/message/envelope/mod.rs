@@ -24,3 +24,11 @@ pub(crate) fn is_node_name(name: &str) -> bool {
 pub(crate) fn envelope_limit(max_message: usize) -> usize {
     max_message.saturating_mul(6).saturating_add(1 << 20)
 }
+
+/// Canonical and padded, with the processor's vector instructions where the library has them.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64: std::sync::LazyLock<base64::engine::Simd> = std::sync::LazyLock::new(|| {
+    base64::engine::Simd::standard(base64::engine::general_purpose::PAD)
+});
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+use base64::prelude::BASE64_STANDARD as BASE64;

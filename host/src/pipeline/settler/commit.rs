@@ -1,5 +1,7 @@
 //! Decides what each failure comes to, and makes a batch durable in one transaction.
 
+use std::time::{Duration, Instant};
+
 use super::{Settler, Trouble};
 use crate::pipeline::parking::Parking;
 use crate::pipeline::record::{Fate, Record, Role};
@@ -19,11 +21,14 @@ impl Settler {
         loop {
             let mut changes = self.changes(records);
             self.pass_on_errors(&mut changes);
+            self.commit_time = Duration::ZERO;
             if changes.is_empty() {
                 break;
             }
+            let start = Instant::now();
             match self.storage.commit(&self.env.pipeline, &changes) {
                 Ok(_) => {
+                    self.commit_time = start.elapsed();
                     self.count_errors(&changes);
                     self.resume();
                     break;

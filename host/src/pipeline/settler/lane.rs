@@ -10,6 +10,7 @@ use smol_str::SmolStr;
 
 use crate::message::Message;
 use crate::pipeline::mailbox::Mailbox;
+use crate::pipeline::record::Record;
 use crate::pipeline::{
     Answers, DeadLetter, Delivery, Failure, Probe, Reason, Reply, Sent, Sink, Waiting,
 };
@@ -37,6 +38,8 @@ pub(super) struct Lane {
     /// Its rows in the outbox.
     pub backlog: u64,
     pub flight: Option<Flight>,
+    /// The flight of the next record, if the runner has launched it.
+    pub head_start: Option<Flight>,
     /// Why it last failed, and how often in a row.
     pub down: Option<(Failure, u32)>,
     /// When to send from the outbox next.
@@ -87,6 +90,7 @@ impl Lane {
             leaving: false,
             backlog,
             flight: None,
+            head_start: None,
             down: None,
             due: Instant::now(),
         }
@@ -102,6 +106,20 @@ impl Lane {
 
     pub fn patience(&self) -> Option<Duration> {
         if self.outbox_first { Some(Duration::ZERO) } else { self.sink.patience() }
+    }
+
+    pub fn is_prompt(&self) -> bool {
+        !self.outbox_first && self.sink.is_prompt()
+    }
+
+    pub fn delivery(&self, record: &Record, message: &Message, can_wait: bool) -> Delivery {
+        Delivery {
+            message: message.clone(),
+            refusable: record.refusable && !self.outbox_first,
+            prepaid: record.prepaid || self.outbox_first,
+            can_wait,
+            cancel: record.cancel.clone().filter(|_| !self.outbox_first),
+        }
     }
 
     pub fn launch(&mut self, batch: Vec<Delivery>, mailbox: &Arc<Mailbox>) -> Flight {

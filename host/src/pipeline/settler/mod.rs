@@ -6,16 +6,19 @@ mod backlog;
 mod commit;
 mod errands;
 mod errors;
+mod express;
 mod lane;
 mod room;
 mod send;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
 pub(crate) use errors::ERRORS;
+pub(super) use express::Express;
 use lane::Lane;
 pub(crate) use lane::{Destination, Gauge};
 
@@ -54,6 +57,8 @@ pub(super) struct Settler {
     inbox: Arc<Inbox>,
     /// It has gone past the ledger's limit, to keep the way open for messages that wait for a stage.
     crammed: bool,
+    /// How long the last batch spent in the ledger.
+    commit_time: Duration,
     log: Throttle,
 }
 
@@ -80,6 +85,7 @@ impl Settler {
             refusing: None,
             ending: None,
             crammed: false,
+            commit_time: Duration::ZERO,
             log: Throttle::default(),
             env,
             mailbox,
@@ -98,8 +104,11 @@ impl Settler {
             self.ease();
             self.recount();
             let next = self.pump().into_iter().chain(self.end_if_empty()).min();
-            self.mailbox.take(&mut batch, next);
-            let mut rest = batch.as_mut_slice();
+            let begun = self.take(&mut batch, next);
+            let (begun, mut rest) = batch.split_at_mut(begun);
+            if !begun.is_empty() {
+                self.land(begun);
+            }
             while !rest.is_empty() && !self.env.control.is_halted() {
                 let count = self.find_room(rest);
                 let (part, later) = rest.split_at_mut(count);

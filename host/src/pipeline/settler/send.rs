@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::Settler;
 use super::lane::Flight;
 use crate::pipeline::record::{Fate, Record};
-use crate::pipeline::{Answers, Delivery, Failure, Reason, Sent, Verdict, Waiting};
+use crate::pipeline::{Answers, Failure, Reason, Sent, Verdict, Waiting};
 
 /// Where a copy is in a batch: its record, and its place among that record's copies.
 type Spot = (usize, usize);
@@ -48,20 +48,15 @@ impl Settler {
         let mut flights = Vec::new();
         for (lane, spots) in due.into_iter().filter(|(_, spots)| !spots.is_empty()) {
             if self.lanes[lane].is_clear() {
-                let outbox_first = self.lanes[lane].outbox_first;
-                let can_wait = self.policy.waits();
-                let batch = spots.iter().map(|&(record, copy)| Delivery {
-                    message: records[record].effects.sends[copy].message.clone(),
-                    refusable: records[record].refusable && !outbox_first,
-                    prepaid: records[record].prepaid || outbox_first,
-                    can_wait,
-                    cancel: records[record].cancel.clone().filter(|_| !outbox_first),
+                let (to, can_wait) = (&mut self.lanes[lane], self.policy.waits());
+                let flight = to.head_start.take().unwrap_or_else(|| {
+                    let batch = spots.iter().map(|&(record, copy)| (&records[record], copy));
+                    let batch = batch.map(|(it, copy)| {
+                        to.delivery(it, &it.effects.sends[copy].message, can_wait)
+                    });
+                    to.launch(batch.collect(), &self.mailbox)
                 });
-                flights.push((
-                    lane,
-                    self.lanes[lane].launch(batch.collect(), &self.mailbox),
-                    spots,
-                ));
+                flights.push((lane, flight, spots));
             } else {
                 let why = self.lanes[lane].down.as_ref().map(|(failure, _)| failure.clone());
                 spots.iter().for_each(|&spot| drop(self.hold(records, spot, why.clone(), 0)));

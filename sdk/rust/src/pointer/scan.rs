@@ -133,7 +133,8 @@ impl Scan<'_> {
             let word = self.eight(at);
             self.seen |= word;
             let below = |word: u64, bound: u64| word.wrapping_sub(ONES * bound) & !word;
-            let stops = below(word ^ (ONES * 0x22), 1) | below(word ^ (ONES * 0x5c), 1) | below(word, 0x20);
+            let stops =
+                below(word ^ (ONES * 0x22), 1) | below(word ^ (ONES * 0x5c), 1) | below(word, 0x20);
             if stops & (ONES * 0x80) != 0 {
                 return at + (stops & (ONES * 0x80)).trailing_zeros() as usize / 8;
             }
@@ -219,7 +220,10 @@ mod tests {
         let (text, mut answered) = (text.as_bytes(), 0);
         for at in 0..text.len() {
             let others = b"\"\\{}[],:01-+.eEutfn /a\0\n\x1f\x7f\xc3\xff".map(|it| vec![it]);
-            let changed = others.into_iter().chain([vec![]]).map(|it| [&text[..at], &it, &text[at + 1..]].concat());
+            let changed = others
+                .into_iter()
+                .chain([vec![]])
+                .map(|it| [&text[..at], &it, &text[at + 1..]].concat());
             for json in changed.chain([text[..at].to_vec()]) {
                 for pointer in ["", "/z", "/s", "/a/b", "/a/b/c", "/a/n", "/none"] {
                     let Some(found) = find(&json, pointer) else { continue };
@@ -236,6 +240,9 @@ mod tests {
             }
         }
         assert!(answered > 3000, "{answered}");
-        assert_eq!(find(text, "/a/b/c").flatten().map(serde_json::from_slice::<Value>).unwrap().unwrap(), "x");
+        assert_eq!(
+            find(text, "/a/b/c").flatten().map(serde_json::from_slice::<Value>).unwrap().unwrap(),
+            "x"
+        );
     }
 }
