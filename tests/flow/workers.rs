@@ -60,11 +60,11 @@ fn state_and_dedupe_stay_right_across_workers() {
         "[pipelines.p]\nfrom = 'stdin'\nto = 'stdout'\nconcurrency = 4\nstages = [\n\
          { name = 'key', builtin = 'content-key', config = '{/key}' },\n\
          { name = 'once', builtin = 'dedupe', config = { by = 'content-key' } },\n\
-         { name = 's', wasm = 'probe.wasm', config.process = [['count', 'all'], ['set-payload', '$last']] }]",
+         { name = 's', wasm = 'probe.wasm', config.process = [['count', 'all'], ['set-payload', '{\"key\":$last}']] }]",
     );
     let input: String = (0..600).map(|n| format!("{{\"key\":{}}}\n", n / 3)).collect();
-    let mut counts: Vec<u32> =
-        project.run(input).expect(0).lines().iter().map(|it| it.parse().unwrap()).collect();
+    let passed = json_lines(&project.run(input).expect(0).stdout());
+    let mut counts: Vec<_> = passed.iter().map(|it| it["key"].as_u64().unwrap()).collect();
     counts.sort_unstable();
     assert!(counts.iter().copied().eq(1..=200), "{counts:?}");
 }

@@ -114,7 +114,7 @@ impl Runner {
             if self.inbox.take(&mut self.run.queued, until).is_err() {
                 return;
             }
-            self.see_through(!afterwards.is_empty());
+            self.see_through(&afterwards);
             afterwards.into_iter().for_each(|next| self.follow_up(next));
             self.end_if_through();
         }
@@ -124,22 +124,25 @@ impl Runner {
         self.timers.iter().map(|timer| timer.due).chain(self.next_resume()).min()
     }
 
-    /// Carries the run, or deals it out. `to_the_end` waits for the crew as well.
-    fn see_through(&mut self, to_the_end: bool) {
+    /// Carries the run, or deals it out. With anything to do `afterwards`, it waits for the crew.
+    fn see_through(&mut self, afterwards: &[Afterwards]) {
         while !self.walk.env.control.is_halted() {
             // First, so that a swap is never overtaken by messages that were queued after it.
             self.obey();
             self.take_over_if_held();
             self.resume_due();
             // A run that kept growing would keep whoever waits for its end waiting.
-            let open = !to_the_end && self.when_through.is_empty();
+            let open = !afterwards
+                .iter()
+                .chain(&self.when_through)
+                .any(|it| matches!(it, Afterwards::Tell(_)));
             // New messages would only join those that wait, and the ledger has no room.
             match self.next_resume().filter(|_| self.inbox.is_paused()) {
                 Some(until) => self.inbox.doze(0, Some(until)),
                 None => self.in_turn(|runner| runner.carry(open)),
             }
             if self.run.is_empty() {
-                if !(to_the_end && self.crew.as_ref().is_some_and(Crew::is_busy)) {
+                if afterwards.is_empty() || !self.crew.as_ref().is_some_and(Crew::is_busy) {
                     return;
                 }
                 self.inbox.doze(0, self.next_due());
