@@ -7,7 +7,7 @@ use crate::support::{Process, Project, json_lines, repo};
 #[test]
 fn only_a_client_may_post_and_its_bytes_are_untouched() {
     let served = Served::new(
-        "[pipelines.p]\nfrom = 'http'\nto = { file = '-', format = 'raw' }\n[pipelines.other]",
+        "[pipelines.p]\nfrom = 'http'\nto = { file = '-', format = 'raw' }\n[pipelines.other]\nfrom.file = '/dev/null'",
     );
     for wrong in ["a: b", "authorization: Bearer s3cret-wor", "authorization: Basic s3cret-word"] {
         let answer = post(served.at, P, &[wrong], "no");
