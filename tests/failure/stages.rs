@@ -167,3 +167,25 @@ fn a_stranger_cannot_hold_up_a_pipeline_with_retries() {
     sender.send("bad\ngood\n");
     assert_eq!(project.run(sender.finish().bytes).expect(3).lines(), ["good"]);
 }
+
+/// Another pipeline pauses on the ledger that the retries have filled, and they need it to go on.
+#[test]
+fn a_paused_pipeline_does_not_hold_up_the_retries_that_would_free_the_ledger() {
+    let counts = "{ name = 'n', wasm = 'probe.wasm', config.process = [['count', 'n']]";
+    for (way, state) in [("to.pipeline = 'other'", ""), ("", ", state = 'shared'")] {
+        let project = Project::new(&format!(
+            "node = {{ name = 'edge', max-ledger = '512KiB' }}\n\
+             [pipelines.other]\nfrom.interval = '20ms'\nstages = [{counts}{state} }}]\n\
+             [pipelines.p]\nfrom = 'stdin'\n{way}\nretry = {{ attempts = 1000000, max-backoff = '20ms' }}\n\
+             stages = [{{ name = 's', wasm = 'probe.wasm', config.process = [['fail', 'no']]{state} }}]"
+        ));
+        let mut node = project.start();
+        node.send(format!("{}\n", "x".repeat(20_000)).repeat(40));
+        let paused =
+            |line: &str| line.contains("inputs are paused") && line.contains("pipeline=other");
+        node.wait_for("the other pauses", || node.log().lines().any(paused));
+        edit(&project, "['fail', 'no']", "");
+        let done = || project.outcomes().iter().filter(|it| it["pipeline"] == "p").count();
+        node.wait_for("all are through", || done() == 40);
+    }
+}

@@ -120,7 +120,7 @@ impl Call {
             // Its children have gone in its place.
             Verdict::Drop(_) if asked => Ok(()),
             // A peer confirms only after its handlers have run, and they may take their time.
-            Verdict::Fail(failure) if failure.detail().ends_with("slow to confirm") => Ok(()),
+            Verdict::Fail(failure) if *failure == crate::Failure::slow() => Ok(()),
             _ => Err(Error::Unsent(outcome.into())),
         }
     }

@@ -1,6 +1,6 @@
 //! The bounded queue in front of a pipeline.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::SeqCst};
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use bytes::Bytes;
@@ -91,6 +91,8 @@ pub(crate) struct Inbox {
     commanded: AtomicBool,
     /// The priorities of what is queued.
     levels: AtomicU8,
+    /// The prepaid items that it has been given, and that are not yet settled.
+    prepaid: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -100,6 +102,8 @@ struct Queue {
     /// Of an item that has none of its own.
     priority: Priority,
     closed: bool,
+    /// It counts as full, whatever is in it.
+    barred: bool,
     nudged: bool,
     commands: VecDeque<Command>,
     /// How many items it has ever been given.
@@ -110,7 +114,7 @@ impl Queue {
     fn is_full(&self, priority: Option<Priority>) -> bool {
         let priority = priority.unwrap_or(self.priority);
         let (count, bytes) = (self.items.len_of(priority), self.bytes[priority as usize]);
-        !self.closed && (count >= HIGH_COUNT || bytes >= HIGH_BYTES)
+        !self.closed && (self.barred || count >= HIGH_COUNT || bytes >= HIGH_BYTES)
     }
 }
 
@@ -129,6 +133,10 @@ impl Inbox {
             let priority = item.message.priority().unwrap_or(queue.priority);
             queue.bytes[priority as usize] += item.message.weight();
             queue.pushed += 1;
+            if item.ticket.prepaid {
+                self.prepaid.fetch_add(1, SeqCst);
+                queue.nudged |= queue.barred;
+            }
             queue.items.push(priority, item);
         }
         self.levels.store(queue.items.filled(), SeqCst);
@@ -168,6 +176,25 @@ impl Inbox {
             self.on_pause.notify_waiters();
         }
         changed
+    }
+
+    pub(super) fn bar(&self, barred: bool) {
+        self.queue.lock().barred = barred;
+        self.nudge();
+        self.announce_room();
+    }
+
+    /// Whether the runner is to leave what is queued where it is.
+    pub(super) fn is_barred(&self) -> bool {
+        self.is_paused() && self.queue.lock().barred && !self.has_prepaid()
+    }
+
+    pub(super) fn has_prepaid(&self) -> bool {
+        self.prepaid.load(SeqCst) > 0
+    }
+
+    pub(super) fn note_prepaid_settled(&self) {
+        self.prepaid.fetch_sub(1, SeqCst);
     }
 
     /// While it is, a waiting caller is refused at once.
@@ -237,20 +264,24 @@ impl Inbox {
         self.filled.notify_all();
     }
 
-    /// What is queued keeps its order.
-    pub(super) fn set_priority(&self, priority: Priority) {
+    /// What is queued, here and in `run`, keeps its order.
+    pub(super) fn set_priority(&self, priority: Priority, run: &mut Levels<Item>) {
         let mut queue = self.queue.lock();
-        let former = std::mem::replace(&mut queue.priority, priority);
-        if former != priority && !queue.items.is_empty() {
-            let mut items = std::mem::take(&mut queue.items);
-            queue.bytes = [0; 4];
-            while let Some(item) = items.pop() {
-                let priority = item.message.priority().unwrap_or(priority);
-                queue.bytes[priority as usize] += item.message.weight();
-                queue.items.push(priority, item);
-            }
-            self.levels.store(queue.items.filled(), SeqCst);
+        if std::mem::replace(&mut queue.priority, priority) == priority {
+            return;
         }
+        let sort = |items: &mut Levels<Item>| {
+            let (mut unsorted, mut bytes) = (std::mem::take(items), [0; 4]);
+            while let Some(item) = unsorted.pop() {
+                let priority = item.message.priority().unwrap_or(priority);
+                bytes[priority as usize] += item.message.weight();
+                items.push(priority, item);
+            }
+            bytes
+        };
+        sort(run);
+        queue.bytes = sort(&mut queue.items);
+        self.levels.store(queue.items.filled(), SeqCst);
     }
 
     /// Waits for a command, a nudge or an item of a `wanted` priority, but not past `until`.

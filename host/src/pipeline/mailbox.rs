@@ -34,6 +34,7 @@ pub(super) struct Mailbox {
     for_runner: Condvar,
     settled: LastSettled,
     parked: AtomicBool,
+    pub takes_turns: AtomicBool,
     /// Rows have been put in the outbox from outside.
     pub recount: AtomicBool,
 }
@@ -168,11 +169,12 @@ impl Mailbox {
         self.for_settler.notify_one();
     }
 
-    /// Whether messages may be waiting in the outbox for a stage.
-    pub fn has_parked(&self) -> bool {
-        self.parked.load(SeqCst)
+    /// Whether a runner that waits for its settler may hold up messages that are in the outbox.
+    pub fn is_in_the_way(&self) -> bool {
+        self.parked.load(SeqCst) || self.takes_turns.load(SeqCst)
     }
 
+    /// Whether messages may be waiting in the outbox for a stage.
     pub fn set_parked(&self, parked: bool) {
         if self.parked.swap(parked, SeqCst) != parked {
             self.wake();

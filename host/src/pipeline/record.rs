@@ -83,6 +83,11 @@ impl Record {
         self.effects.parking.failures.is_some()
     }
 
+    /// Its caller has been turned away meanwhile.
+    pub fn is_withdrawn(&self) -> bool {
+        matches!(&self.role, Role::Root(Ticket { ack: Some(ack), .. }, _) if ack.is_withdrawn())
+    }
+
     pub fn ends_tree(&self) -> bool {
         matches!(self.role, Role::Root(..) | Role::Tick(_))
     }

@@ -136,10 +136,10 @@ impl Runner {
                 .iter()
                 .chain(&self.when_through)
                 .any(|it| matches!(it, Afterwards::Tell(_)));
-            // New messages would only join those that wait, and the ledger has no room.
-            match self.next_resume().filter(|_| self.inbox.is_paused()) {
-                Some(until) => self.inbox.doze(0, Some(until)),
-                None => self.in_turn(|runner| runner.carry(open)),
+            if !self.inbox.is_barred() || self.walk.env.control.is_draining() {
+                self.in_turn(|runner| runner.carry(open));
+            } else if !self.run.is_empty() || afterwards.is_empty() {
+                self.inbox.doze(0, self.next_resume());
             }
             if self.run.is_empty() {
                 if afterwards.is_empty() || !self.crew.as_ref().is_some_and(Crew::is_busy) {

@@ -347,6 +347,11 @@ impl Failure {
         Self::new(Reason::Deadline, "its caller has left")
     }
 
+    /// What a waiting caller is told of a copy that is still on its way.
+    pub(crate) fn slow() -> Self {
+        Self::new(Reason::Unreachable, "the destination is slow to confirm")
+    }
+
     pub(crate) fn paused() -> Self {
         Self::new(Reason::LedgerFull, "the pipeline is paused until the ledger has room")
     }

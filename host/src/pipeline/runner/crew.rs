@@ -100,7 +100,7 @@ impl Crew {
     /// If it is, the inbox is nudged once it is not.
     pub fn is_busy(&self) -> bool {
         let mut state = self.desk.state.lock();
-        let busy = state.waiting + state.at_work > 0;
+        let busy = state.waiting + state.at_work > 0 || !state.holds.is_empty();
         state.asked |= busy;
         busy
     }
@@ -204,7 +204,7 @@ impl Desk {
         state.waiting -= 1;
         state.bytes -= job.next.weight();
         state.at_work += 1;
-        if state.asked && state.is_within(1) && state.waiting > 0 {
+        if state.asked && state.is_within(1) {
             state.asked = false;
             self.inbox.nudge();
         }

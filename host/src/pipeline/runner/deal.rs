@@ -3,6 +3,7 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use foldhash::fast::FixedState;
 
@@ -21,7 +22,8 @@ impl Runner {
     pub(super) fn equip(&mut self) {
         let (course, env) = (&mut self.course, self.walk.env.clone());
         let priority = course.intake.priority.unwrap_or_default();
-        self.inbox.set_priority(priority);
+        self.inbox.set_priority(priority, &mut self.run.queued);
+        self.mailbox.takes_turns.store(course.turn.is_some(), SeqCst);
         self.mailbox.limit_children(course.max_children);
         let replicas = std::mem::take(&mut course.replicas);
         let claims = (!replicas.is_empty()).then(Arc::default);

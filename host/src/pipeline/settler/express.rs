@@ -25,6 +25,7 @@ impl Express {
             !record.writes().is_empty() || !effects.keeps.is_empty() || effects.spreads.is_some();
         let lanes = || sends.iter().map(|copy| &self.lanes[copy.lane]);
         !writes
+            && !record.is_withdrawn()
             && record.outcome.verdict == Verdict::Continue
             && lanes().all(|lane| lane.stage == first.stage && lane.is_prompt())
     }

@@ -55,7 +55,7 @@ pub(super) struct Settler {
     /// read its writes, so none of that is taken either.
     refusing: Option<Failure>,
     inbox: Arc<Inbox>,
-    /// It has gone past the ledger's limit, to keep the way open for messages that wait for a stage.
+    /// It has gone past the ledger's limit, to keep the way open for messages that free room.
     crammed: bool,
     /// How long the last batch spent in the ledger.
     commit_time: Duration,
@@ -101,9 +101,9 @@ impl Settler {
         let mut batch = Vec::new();
         while !self.mailbox.has_ended() && !self.env.control.is_halted() {
             self.run_errands();
-            self.ease();
+            let ease = self.ease();
             self.recount();
-            let next = self.pump().into_iter().chain(self.end_if_empty()).min();
+            let next = self.pump().into_iter().chain(ease).chain(self.end_if_empty()).min();
             let begun = self.take(&mut batch, next);
             let (begun, mut rest) = batch.split_at_mut(begun);
             if !begun.is_empty() {
@@ -142,6 +142,9 @@ impl Settler {
             };
             match &record.role {
                 Role::Root(ticket, _) => {
+                    if ticket.prepaid {
+                        self.inbox.note_prepaid_settled();
+                    }
                     if let Some(ack) = &ticket.ack {
                         let outcome = trouble.as_ref().map_or(&record.outcome, |t| &t.outcome);
                         ack.settled(

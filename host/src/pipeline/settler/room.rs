@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::Settler;
 use crate::message::Message;
-use crate::pipeline::record::{Record, Role};
-use crate::pipeline::{Failure, OnError, Reason, Ticket, Verdict};
+use crate::pipeline::record::Record;
+use crate::pipeline::{Failure, OnError, Reason, Verdict};
 
 /// How often a paused pipeline looks for room that another process or pipeline has made.
 pub(super) const LOOK_AGAIN: Duration = Duration::from_millis(200);
@@ -37,8 +37,7 @@ impl Settler {
                 Err(error) => (0, format!("cannot write the ledger: {error}")),
             };
             if room > 0 {
-                self.crammed = false;
-                self.resume();
+                self.uncram();
             }
             // The limit is soft by one record, or one larger than the ledger would wait for ever.
             let fitting = records.iter().take_while(|record| {
@@ -51,11 +50,12 @@ impl Settler {
             if count > 0 {
                 return count;
             }
-            // Messages that wait for a stage take room, and must pass here to free it. So what
-            // is in hand lands, and the runner takes no more.
-            if self.mailbox.has_parked() {
+            // To wait here could be to wait for ever, if messages that free room must pass this
+            // way or have this pipeline's turn. So what is in hand lands, and inputs are barred.
+            if self.mailbox.is_in_the_way() || self.inbox.has_prepaid() {
                 self.turn_away(records, &why);
                 self.crammed = true;
+                self.inbox.bar(true);
                 self.say_paused(&why);
                 return records.len();
             }
@@ -67,8 +67,7 @@ impl Settler {
 
     fn refuse_the_withdrawn(&mut self, records: &mut [Record]) {
         for record in records.iter_mut().filter(|record| record.refusable) {
-            if matches!(&record.role, Role::Root(Ticket { ack: Some(ack), .. }, _) if ack.is_withdrawn())
-            {
+            if record.is_withdrawn() {
                 self.refuse(record, Failure::paused());
             }
         }
@@ -108,11 +107,19 @@ impl Settler {
         }
     }
 
-    /// With nothing parked, the next record finds out for itself whether there is room.
-    pub(super) fn ease(&mut self) {
-        if self.crammed && !self.mailbox.has_parked() {
-            self.crammed = false;
-            self.inbox.set_paused(false);
+    /// Answers when to look again.
+    pub(super) fn ease(&mut self) -> Option<Instant> {
+        if self.crammed && self.storage.make_room(1).is_ok_and(|room| room > 0) {
+            self.uncram();
+        }
+        self.crammed.then(|| Instant::now() + LOOK_AGAIN)
+    }
+
+    fn uncram(&mut self) {
+        let was_crammed = std::mem::take(&mut self.crammed);
+        self.resume();
+        if was_crammed {
+            self.inbox.bar(false);
         }
     }
 

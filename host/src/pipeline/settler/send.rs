@@ -76,8 +76,7 @@ impl Settler {
                 self.take_answers(records, lane, &spots, answers);
                 continue;
             }
-            let why = (!self.lanes[lane].outbox_first)
-                .then(|| Failure::new(Reason::Unreachable, "the destination is slow to confirm"));
+            let why = (!self.lanes[lane].outbox_first).then(Failure::slow);
             flight.rows =
                 spots.iter().map(|&spot| self.hold(records, spot, why.clone(), 0)).collect();
             self.lanes[lane].flight = Some(flight);
