@@ -131,7 +131,7 @@ fn what_is_passed_on_is_as_it_was_signed_and_never_addressed_or_unverified() {
         &config
             .replace("'n0'", "'stranger'")
             .replace("http.listen", "#")
-            .replace("from = 'mesh'", ""),
+            .replace("from = 'mesh'", "from.file = '/dev/null'"),
     );
     let mut nodes = fleet.start();
     stranger.run("forged\n").expect(0);

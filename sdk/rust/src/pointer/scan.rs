@@ -1,4 +1,4 @@
-//! Finds a value in JSON text about three times as fast as a parser, whose every call costs
+//! Finds a value in JSON text faster than a parser, whose every call costs
 //! fuel and a check of the deadline. It checks all of the text, and gives up on whatever is
 //! wrong or unusual, which the parser then judges.
 
@@ -240,9 +240,6 @@ mod tests {
             }
         }
         assert!(answered > 3000, "{answered}");
-        assert_eq!(
-            find(text, "/a/b/c").flatten().map(serde_json::from_slice::<Value>).unwrap().unwrap(),
-            "x"
-        );
+        assert_eq!(find(text, "/a/b"), Some(Some(&br#"{"c":"x"}"#[..])));
     }
 }

@@ -64,11 +64,14 @@ fn nothing_is_acknowledged_from_a_message_that_was_not_taken() {
             broker.publish_lines("t", "a\nb\nc");
             let [a, b, c] = [(); 3].map(|()| intake.hold());
             settle(&a, true);
+            settle(&c, true);
             if told {
                 settle(&b, false);
+                assert_eq!(intake.texts(2), ["b", "c"]);
+            } else {
+                intake.close();
+                assert_eq!(Intake::open(&broker, version, &["t"]).rest(&broker, "t"), ["b", "c"]);
             }
-            settle(&c, true);
-            assert_eq!(intake.texts(2), ["b", "c"]);
         }
     });
 }
