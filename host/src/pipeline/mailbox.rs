@@ -60,6 +60,8 @@ struct State {
     trees_settled: u64,
     express: Option<Express>,
     express_is_out: bool,
+    /// The settler has woken, and waits to have its lanes back.
+    wants_express: bool,
     hurried: bool,
     woken: bool,
     ended: bool,
@@ -109,7 +111,9 @@ impl Mailbox {
             Some(until) => drop(self.for_settler.wait_while_until(&mut state, idle, until)),
             None => self.for_settler.wait_while(&mut state, idle),
         }
+        state.wants_express = true;
         self.for_settler.wait_while(&mut state, |state| state.express_is_out);
+        state.wants_express = false;
         *lanes = state.express.take();
         let linger = (commit * COMMITS_OF_LINGER).clamp(LINGER, LONGEST_LINGER);
         let growing = |state: &mut State| !state.records.is_empty() && !state.hurried;
@@ -235,17 +239,22 @@ impl Outlet for Post {
     fn put_last(&mut self, record: Record) -> bool {
         let mut state = self.0.state.lock();
         let is_first = state.records.is_empty();
+        let mut is_watched = false;
         if let Some(mut express) = state.express.take_if(|it| is_first && it.suits(&record)) {
             state.express_is_out = true;
             drop(state);
             express.launch(&record, &self.0);
             state = self.0.state.lock();
+            // The answer wakes the settler, and so does its own timer if none comes.
+            is_watched = express.is_watched && !state.wants_express;
             (state.express, state.express_is_out) = (Some(express), false);
         }
         state.hurried = true;
         let crowded = state.add(record);
         drop(state);
-        self.0.for_settler.notify_one();
+        if !is_watched {
+            self.0.for_settler.notify_one();
+        }
         crowded
     }
 
@@ -256,7 +265,7 @@ impl Outlet for Post {
 
     fn hurry(&mut self) {
         let mut state = self.0.state.lock();
-        if !state.records.is_empty() {
+        if !state.records.is_empty() && !state.hurried {
             state.hurried = true;
             drop(state);
             self.0.for_settler.notify_one();

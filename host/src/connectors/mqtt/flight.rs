@@ -32,13 +32,15 @@ impl Flight {
         self.awaited.is_empty()
     }
 
-    /// The fewest bytes that can answer all but `left` of them. After a beat with no answer, any
-    /// byte is news.
+    /// How many bytes are worth waking for: no more than can answer all but `left` of them.
+    /// After a beat with no answer, any byte is news.
     pub fn bytes_to_answer(&self, left: usize) -> usize {
         const SHORTEST_ANSWER: usize = 4;
+        /// With hundreds of answers left unread, the flow stalls.
+        const MOST_UNREAD: usize = 8;
         let unanswered = self.awaited.iter().filter(|one| one.at.is_some() && self.beats == 0);
         // Most of the first may be here already.
-        unanswered.count().saturating_sub(left + 1) * SHORTEST_ANSWER + 1
+        unanswered.skip(left + 1).take(MOST_UNREAD).count() * SHORTEST_ANSWER + 1
     }
 
     pub fn next_pkid(&self) -> u16 {

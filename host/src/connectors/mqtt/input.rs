@@ -191,8 +191,9 @@ impl Consumer {
                 let latest = self.orders.borrow();
                 orders.paused = latest.paused || self.inbox.push(items.drain(..)).is_err();
                 items.clear();
-                gathering = (acks.unsettled() > 1).then(|| Instant::now() + GATHER_TIME);
-                is_lone = acks.unsettled() == 1;
+                // The one before it may be published, and only lack its answer.
+                is_lone = acks.unsettled() <= 2;
+                gathering = (!is_lone).then(|| Instant::now() + GATHER_TIME);
             }
             if std::mem::take(&mut is_lone) {
                 vigil.keep(|| acks.unsettled() == 0).await;

@@ -6,8 +6,9 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 const LONGEST: Duration = Duration::from_micros(150);
-/// After a vigil in vain, up to this many are left out.
-const MOST_SKIPPED: u32 = 256;
+/// After this many in vain, one is kept only now and then.
+const PATIENCE: u32 = 8;
+const NOW_AND_THEN: u32 = 32;
 
 static HAS_SPARE_CORE: LazyLock<bool> =
     LazyLock::new(|| std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1));
@@ -23,26 +24,25 @@ pub(super) fn note_publish() {
 
 #[derive(Default)]
 pub(super) struct Vigil {
-    skips: u32,
-    skips_left: u32,
+    /// Lone messages since a vigil was last of use.
+    misses: u32,
 }
 
 impl Vigil {
     /// Lets other tasks run until one has published, or the message has `ended` without that.
     pub async fn keep(&mut self, ended: impl Fn() -> bool) {
-        if self.skips_left > 0 || !*HAS_SPARE_CORE {
-            self.skips_left = self.skips_left.saturating_sub(1);
+        self.misses = self.misses.wrapping_add(1);
+        if !*HAS_SPARE_CORE || (self.misses > PATIENCE && !self.misses.is_multiple_of(NOW_AND_THEN))
+        {
             return;
         }
         let (start, before) = (Instant::now(), PUBLISHED.get());
         while PUBLISHED.get() == before && !ended() {
             if start.elapsed() > LONGEST {
-                self.skips_left = self.skips;
-                self.skips = (self.skips * 2 + 1).min(MOST_SKIPPED);
                 return;
             }
             tokio::task::yield_now().await;
         }
-        self.skips = 0;
+        self.misses = 0;
     }
 }

@@ -2,7 +2,7 @@
 //! mailbox, and the runner starts the send itself. The settler then takes the answer as usual.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Settler;
 use super::lane::Lane;
@@ -10,9 +10,13 @@ use crate::pipeline::Verdict;
 use crate::pipeline::mailbox::Mailbox;
 use crate::pipeline::record::Record;
 
+const WATCH: Duration = Duration::from_millis(50);
+
 pub(crate) struct Express {
     lanes: Vec<Lane>,
     can_wait: bool,
+    /// The settler will look again soon, so it need not be woken.
+    pub is_watched: bool,
 }
 
 impl Express {
@@ -46,11 +50,15 @@ impl Settler {
         let mut express = (untroubled && self.lanes.iter().all(Lane::is_clear)).then(|| Express {
             lanes: std::mem::take(&mut self.lanes),
             can_wait: self.policy.waits(),
+            is_watched: self.had_head_start,
         });
+        let until =
+            until.into_iter().chain(self.had_head_start.then(|| Instant::now() + WATCH)).min();
         self.mailbox.take(batch, until, self.commit_time, &mut express);
         if let Some(express) = express {
             self.lanes = express.lanes;
         }
-        self.lanes.iter().any(|lane| lane.head_start.is_some()).into()
+        self.had_head_start = self.lanes.iter().any(|lane| lane.head_start.is_some());
+        self.had_head_start.into()
     }
 }

@@ -59,6 +59,7 @@ pub(super) struct Settler {
     crammed: bool,
     /// How long the last batch spent in the ledger.
     commit_time: Duration,
+    had_head_start: bool,
     log: Throttle,
 }
 
@@ -86,6 +87,7 @@ impl Settler {
             ending: None,
             crammed: false,
             commit_time: Duration::ZERO,
+            had_head_start: false,
             log: Throttle::default(),
             env,
             mailbox,
