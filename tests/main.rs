@@ -3,6 +3,7 @@
 
 mod support;
 
+mod actions;
 mod commands;
 mod dead_letters;
 mod failure;

@@ -26,4 +26,5 @@ pub use node::{
     Summary,
 };
 pub use observe::Counts;
+pub use pipeline::invocation::{Action, Invocation, Status};
 pub use pipeline::{Context, Failure, Harness, Outcome, Reason, Replicated, Stage, Trial, Verdict};

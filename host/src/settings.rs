@@ -169,6 +169,42 @@ impl<S: JsonSchema, L: JsonSchema> JsonSchema for ShortOr<S, L> {
     }
 }
 
+/// One kind, a list of kinds, or a table that says more.
+#[derive(JsonSchema)]
+#[schemars(untagged, inline)]
+pub(crate) enum KindsOr<T> {
+    Kinds(#[schemars(with = "List<String>")] Vec<String>),
+    Table(T),
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for KindsOr<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(KindsForm(PhantomData))
+    }
+}
+
+struct KindsForm<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for KindsForm<T> {
+    type Value = KindsOr<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list of kinds, or a table")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
+        Ok(KindsOr::Kinds(vec![text.into()]))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(map)).map(KindsOr::Table)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(KindsOr::Kinds)
+    }
+}
+
 /// The word that turns a built-in off.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -294,6 +330,24 @@ impl TryFrom<String> for Name {
         match crate::message::is_node_name(&name) {
             true => Ok(Self(name)),
             false => Err(format!("`{name}` cannot be a name: use 1 to 64 of A-Z a-z 0-9 . _ -")),
+        }
+    }
+}
+
+/// A role or a permission. Stages get them joined by commas.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+pub(crate) struct Grant(pub String);
+
+impl TryFrom<String> for Grant {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        match name.is_empty() || name.contains(|c: char| c == ',' || c.is_control()) {
+            true => Err(format!(
+                "{name:?} cannot be a role or a permission; list each on its own, with no comma"
+            )),
+            false => Ok(Self(name)),
         }
     }
 }

@@ -153,10 +153,10 @@ fn read<'d>(pipeline: &mut PipelinePlan, spot: &Spot<'d>) -> Option<Pending<'d>>
         (Some(only), None) => only,
         (None, _) if pipeline.base == Base::Plain => (spot.near("name"), Place::End),
         (None, _) => {
-            let example = if pipeline.base == Base::Emit {
-                r#"before = "sign""#
-            } else {
-                r#"after = "filter""#
+            let example = match pipeline.base {
+                Base::Emit => r#"before = "sign""#,
+                Base::Invoke => r#"before = "invoke""#,
+                _ => r#"after = "filter""#,
             };
             return complain(
                 spot.near("name"),
@@ -205,13 +205,12 @@ fn read<'d>(pipeline: &mut PipelinePlan, spot: &Spot<'d>) -> Option<Pending<'d>>
         }
     };
     entry.kinds = settings.kinds.map(|kinds| Kinds(kinds.0));
-    entry.state = settings.state.map(|name| name.0);
+    entry.state = settings.state.map(|name| name.0).or(entry.state);
     Some(Pending { name, place, entry, spot: at })
 }
 
 impl EntrySettings {
     pub fn wasm(&self) -> Option<WasmSettings> {
-        let default = Limits::default();
         Some(WasmSettings {
             path: self.wasm.clone()?,
             config: self.config.clone(),
@@ -219,13 +218,7 @@ impl EntrySettings {
             shadow: self.shadow.clone(),
             rollback: self.rollback,
             tick: self.tick.map(|tick| tick.0),
-            limits: Limits {
-                fuel: self.fuel.map(|fuel| fuel.0),
-                memory: self.memory.unwrap_or(default.memory),
-                deadline: self.deadline.unwrap_or(default.deadline),
-                allow_http: self.allow_http.clone().unwrap_or_default().0,
-                ..default
-            },
+            limits: Limits::of(self.fuel, self.memory, self.deadline, self.allow_http.as_ref()),
         })
     }
 }
@@ -236,6 +229,12 @@ fn read_builtin(name: &str, entry: &Spot<'_>) -> Option<Builtin> {
         entry.near("builtin").error(format_args!("no built-in `{name}`{hint}"));
         return None;
     };
+    if Base::governs(name) {
+        entry.near("builtin").error(format_args!(
+            "`{name}` stands once in a pipeline with `base = \"invoke\"`, and cannot be added"
+        ));
+        return None;
+    }
     if let Some(config) = entry.get("config") {
         return config.read_with(&[], |settings| builtin.with(settings));
     }

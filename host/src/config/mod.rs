@@ -1,5 +1,6 @@
 //! From the text of a config to a checked plan, without side effects.
 
+mod actions;
 mod builder;
 mod document;
 mod entries;
@@ -10,9 +11,11 @@ mod locate;
 mod peers;
 mod pipeline;
 mod plan;
+mod policies;
 mod problem;
 mod reach;
 mod rules;
+mod sagas;
 mod serving;
 mod text;
 mod trials;
@@ -36,6 +39,7 @@ pub(crate) use text::read_text;
 use crate::connectors::Tls;
 use crate::connectors::mqtt::BrokerSettings;
 use crate::settings::Name;
+use crate::stages::Governance;
 
 /// A checked config. Stage files are not read until a node starts.
 #[derive(Clone, Debug)]
@@ -121,12 +125,18 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
         "brokers",
         "http",
         "clients",
+        "tenants",
+        "policies",
+        "machines",
         "peers",
         "gossip",
         "pipelines",
     ]);
     let peers = named(root, "peers", |_, peer| peers::read(peer, folder));
+    let (policies, machines) = policies::read(root, folder);
+    let tenants = named(root, "tenants", |_, spot| spot.read()).into_iter().collect();
     let mut plan = Plan {
+        governance: Governance { tenants, policies, machines },
         folder: folder.into(),
         node: read_node(root),
         brokers: named(root, "brokers", |_, spot| read_broker(spot, folder)).into_iter().collect(),
@@ -146,6 +156,9 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     wiring::check(&mut plan, root);
     gossip::check(&plan, root);
     serving::check_inputs(&plan, root);
+    actions::check(&plan, root);
+    policies::check(&mut plan, root);
+    sagas::check(&mut plan, root);
     plan
 }
 

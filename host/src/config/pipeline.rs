@@ -57,13 +57,18 @@ pub(super) struct PipelineSettings {
     max_children: Option<Within<1, 100_000>>,
     /// Whether it records each message at each stage. The default is the node's, or else false.
     lineage: Option<Lineage>,
+    /// What it is for. An action's goes in the OpenAPI document.
+    description: Option<String>,
+    /// Of an action: true needs it to declare `events`, and false keeps its handler from writing state.
+    mutates: Option<bool>,
 }
 
 pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
     let apart: Vec<_> =
         Builtin::NAMES.iter().map(|name| Builtin::key(name)).chain(["stages"]).collect();
     let settings: PipelineSettings = spot.read_but(&apart)?;
-    let names_a_base = |stray: &Spot<'_>| matches!(stray.as_str(), Some("emit" | "receive"));
+    let names_a_base =
+        |stray: &Spot<'_>| matches!(stray.as_str(), Some("emit" | "receive" | "invoke"));
     let misspelt = || spot.strays().iter().any(names_a_base);
     if spot.get("base").map_or_else(misspelt, |base| !base.is_sound()) {
         // With no base to go by, every stage's place would be reported as wrong.
@@ -77,7 +82,14 @@ pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
         policy: policy(&settings, spot),
         flow: flow(&settings, spot),
         from: settings.from.0,
+        description: settings.description,
+        mutates: settings.mutates,
     };
+    if pipeline.is_action() {
+        // Every action is served, whether or not it says so, and its record is its lineage.
+        pipeline.from.retain(|source| *source != Source::Http { public: false });
+        pipeline.flow.lineage = None;
+    }
     let entries = spot.get("stages").map(|stages| stages.items()).unwrap_or_default();
     entries::place_all(&mut pipeline, &entries);
     let removals = spot.get("remove").map(|list| list.items()).unwrap_or_default();
@@ -154,7 +166,11 @@ fn flow(settings: &PipelineSettings, spot: &Spot<'_>) -> Flow {
 
 fn base_stages(base: Base, spot: &Spot<'_>) -> Order<Entry> {
     for name in Builtin::NAMES.iter().filter(|name| !base.stages().contains(name)) {
-        if let Some(settings) = spot.get(Builtin::key(name)) {
+        if let Some(settings) = spot.get(name).filter(|_| Base::governs(name)) {
+            settings.key_error(format_args!(
+                "`{name}` applies only to a pipeline with `base = \"invoke\"`"
+            ));
+        } else if let Some(settings) = spot.get(Builtin::key(name)) {
             let other =
                 [Base::Emit, Base::Receive].into_iter().find(|base| base.stages().contains(name));
             let other =

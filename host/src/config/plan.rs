@@ -14,7 +14,7 @@ use crate::connectors::{Address, Source, Target};
 use crate::message::Kinds;
 use crate::pipeline::{Intake, MAX_MESSAGE, Order, Policy, Shared};
 use crate::settings::{KeyText, List, Name, Period, ShortOr, Size, Within};
-use crate::stages::{Builtin, Peers, WasmSettings, gossip, verify};
+use crate::stages::{Builtin, Governance, Peers, WasmSettings, gossip, verify};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Plan {
@@ -24,6 +24,7 @@ pub(crate) struct Plan {
     pub brokers: BTreeMap<String, BrokerSettings>,
     pub http: Option<server::Settings>,
     pub clients: BTreeMap<String, server::ClientSettings>,
+    pub governance: Governance,
     pub peers: Peers,
     /// The peers that this node can send to.
     pub mesh: BTreeMap<String, Peer>,
@@ -91,6 +92,9 @@ pub enum Base {
     Emit,
     /// verify, dedupe, rate-limit, filter, store, gossip, notify.
     Receive,
+    /// auth, rate-limit, permit, record, validate, policy, transition, invoke, events, adapters,
+    /// provenance, cost, observe, notify.
+    Invoke,
 }
 
 impl Base {
@@ -101,6 +105,22 @@ impl Base {
             Self::Receive => {
                 &["verify", "dedupe", "rate-limit", "filter", "store", "gossip", "notify"]
             }
+            Self::Invoke => &[
+                "auth",
+                "rate-limit",
+                "permit",
+                "record",
+                "validate",
+                "policy",
+                "transition",
+                "invoke",
+                "events",
+                "adapters",
+                "provenance",
+                "cost",
+                "observe",
+                "notify",
+            ],
         }
     }
 }
@@ -120,6 +140,9 @@ pub(crate) struct PipelinePlan {
     pub stages: Order<Entry>,
     pub policy: Policy,
     pub flow: Flow,
+    pub description: Option<String>,
+    /// Whether its action changes anything, if the config says.
+    pub mutates: Option<bool>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -143,7 +166,11 @@ pub(crate) enum What {
 impl Entry {
     pub fn new(what: What, origin: Origin) -> Self {
         let role = if let What::Builtin(builtin) = &what { Some(builtin.name()) } else { None };
-        Self { what, role, kinds: None, state: None, origin }
+        let state = match &what {
+            What::Builtin(Builtin::Invoke(Some(handler))) => handler.state.clone().map(|it| it.0),
+            _ => None,
+        };
+        Self { what, role, kinds: None, state, origin }
     }
 
     pub fn builtin(&self) -> Option<&Builtin> {
@@ -154,6 +181,7 @@ impl Entry {
         match &self.what {
             What::Wasm(wasm) => Some(wasm.clone()),
             What::Builtin(Builtin::Filter(Some(filter))) => filter.wasm(),
+            What::Builtin(Builtin::Invoke(Some(handler))) => handler.wasm(),
             _ => None,
         }
     }
@@ -176,9 +204,15 @@ impl PipelinePlan {
         copies.chain(self.flow.errors_to.as_deref())
     }
 
-    /// Its stage files, as written.
-    pub fn files(&self) -> Vec<PathBuf> {
+    /// The built-in of this name, unless it is removed or replaced.
+    pub fn builtin(&self, role: &str) -> Option<&Builtin> {
+        self.stages.iter().filter_map(|(_, entry)| entry.builtin()).find(|it| it.name() == role)
+    }
+
+    /// Its stage files and those of its policies, as written.
+    pub fn files(&self, plan: &Plan) -> Vec<PathBuf> {
         let wasm = self.stages.iter().filter_map(|(_, entry)| entry.wasm());
+        let wasm = wasm.chain(plan.policies_of(self).filter_map(|policy| policy.wasm()));
         wasm.flat_map(|wasm| wasm.files().cloned().collect::<Vec<_>>()).collect()
     }
 

@@ -30,7 +30,8 @@ impl PipelinePlan {
 
 /// A problem for each pipeline that only a program could feed. The plan has no cycle.
 pub(super) fn unreached(plan: &Plan, root: &Spot<'_>) -> Vec<Problem> {
-    let reached = plan.reached_from(|it| !it.from.is_empty() || it.ticking().next().is_some());
+    let reached = plan
+        .reached_from(|it| it.is_action() || !it.from.is_empty() || it.ticking().next().is_some());
     let names = plan.pipelines.iter().map(|pipeline| pipeline.name.as_str());
     let problems = names.filter(|name| !reached.contains(name)).map(|name| {
         let why = match plan.feeders(name).next() {

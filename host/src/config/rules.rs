@@ -5,16 +5,40 @@ use super::plan::{Entry, PipelinePlan};
 use crate::pipeline::{INPUT, MAX_STAGES, Misplaced};
 use crate::settings::{Name, suggest};
 
-const IRREPLACEABLE: [&str; 2] = ["id", "sign"];
-const IRREMOVABLE: [&str; 4] = ["id", "sign", "verify", "dedupe"];
+const IRREPLACEABLE: &[&str] = &["id", "sign", "auth", "permit", "record", "policy", "events"];
+const IRREMOVABLE: &[&str] =
+    &["id", "sign", "verify", "dedupe", "auth", "permit", "record", "policy", "invoke", "events"];
+
+const CLOSERS: &[&str] = &["provenance", "cost", "observe"];
+const BEFORE_HANDLER: &str = "the handler would run before the action is allowed";
+const UNFINISHED: &str = "the record would be closed before the work is done";
 
 /// The first of each row must come before the others, and why.
-const ORDER: [(&str, &[&str], &str); 5] = [
+const ORDER: &[(&str, &[&str], &str)] = &[
     ("id", &["sign"], "a new id would void the signature"),
     ("content-key", &["sign"], "the content key is signed"),
     ("sign", &["gossip", "transport"], "envelopes would leave unsigned"),
     ("verify", &["dedupe"], "a forged copy could shadow the real message"),
     ("verify", &["store", "gossip", "transport", "notify"], "forged messages would be passed on"),
+    ("auth", &["permit", "record"], "there would be no client to go by"),
+    (
+        "record",
+        &["validate", "policy", "transition", "invoke"],
+        "what is judged must be what is recorded",
+    ),
+    ("rate-limit", &["invoke"], BEFORE_HANDLER),
+    ("permit", &["invoke"], BEFORE_HANDLER),
+    ("validate", &["invoke"], BEFORE_HANDLER),
+    ("policy", &["invoke"], BEFORE_HANDLER),
+    ("transition", &["invoke"], BEFORE_HANDLER),
+    ("invoke", &["events"], "there would be nothing to apply"),
+    (
+        "events",
+        &["adapters", "id", "content-key", "sign", "store", "gossip", "transport", "notify"],
+        "it would tell of a change that may not be applied",
+    ),
+    ("events", CLOSERS, UNFINISHED),
+    ("adapters", CLOSERS, UNFINISHED),
 ];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -131,5 +155,9 @@ impl PipelinePlan {
 }
 
 fn how_to_turn_off(role: &str) -> String {
-    if role == "id" { String::new() } else { format!("; to turn it off, set `{role} = \"none\"`") }
+    match role {
+        "sign" | "verify" | "dedupe" => format!("; to turn it off, set `{role} = \"none\"`"),
+        "policy" => "; name your stage in `[policies.NAME]`, and that in `policy`".into(),
+        _ => String::new(),
+    }
 }

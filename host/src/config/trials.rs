@@ -4,7 +4,7 @@
 use super::document::Spot;
 use super::entries::EntrySettings;
 use super::problem::Origin;
-use crate::stages::{WasmSettings, filter};
+use crate::stages::{WasmSettings, filter, invoke};
 
 pub(super) fn of(root: &Spot<'_>) -> Vec<(Origin, WasmSettings)> {
     // A wrong config cannot say whom to trust, and an untrusted file must not even be parsed.
@@ -16,6 +16,8 @@ pub(super) fn of(root: &Spot<'_>) -> Vec<(Origin, WasmSettings)> {
     for pipeline in root.get("pipelines").iter().flat_map(Spot::keys) {
         let pipeline = pipelines.near(pipeline);
         trials.extend(pipeline.get("filter").and_then(|settings| of_filter(&settings)));
+        let handler = |spot| trial(&spot, |settings: invoke::Settings| settings.wasm());
+        trials.extend(pipeline.get("invoke").and_then(handler));
         for entry in pipeline.get("stages").iter().flat_map(Spot::items) {
             trials.extend(match entry.get("builtin").and_then(|name| name.as_str()) {
                 Some("filter") => entry.get("config").and_then(|settings| of_filter(&settings)),

@@ -66,12 +66,12 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
 }
 
 /// Where the settings of a built-in stage are written.
-fn settings_of<'d>(pipeline: &Spot<'d>, stage: &str) -> Spot<'d> {
+pub(super) fn settings_of<'d>(pipeline: &Spot<'d>, stage: &str) -> Spot<'d> {
     let entries = pipeline.get("stages").map(|stages| stages.items()).unwrap_or_default();
     let entry = entries.iter().find(|entry| entry.near("name").as_str() == Some(stage));
-    entry
-        .and_then(|entry| entry.get("config"))
-        .unwrap_or_else(|| pipeline.near(Builtin::key(stage)))
+    let config = entry.and_then(|entry| entry.get("config"));
+    let settings = config.unwrap_or_else(|| pipeline.near(Builtin::key(stage)));
+    if stage == "events" { settings.near("to") } else { settings }
 }
 
 fn name_broker(broker: &mut Option<String>, known: &[&str], spot: &Spot<'_>) {

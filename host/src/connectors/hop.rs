@@ -27,7 +27,14 @@ impl Sink for Hop {
                     answers.lock().note(tag, Sent::Refused(Failure::paused()));
                     return None;
                 }
-                let ticket = Ticket { ack: Some(answers.clone()), tag, refusable, prepaid, cancel };
+                let ticket = Ticket {
+                    ack: Some(answers.clone()),
+                    tag,
+                    refusable,
+                    prepaid,
+                    cancel,
+                    baton: None,
+                };
                 Some(Item { message: message.for_hop(), form: Form::Copy, ticket })
             },
         );

@@ -6,6 +6,7 @@ mod error;
 mod folder;
 mod gossip;
 mod ids;
+mod invocations;
 mod keys;
 mod lineage;
 mod messages;
@@ -140,11 +141,12 @@ impl Ledger {
         self.node_id.clone()
     }
 
-    /// Deletes the keys, id marks and lineage that are due, letting other commits in as it goes.
+    /// Deletes the keys, id marks, invocations and lineage that are due, letting other commits in as it goes.
     pub fn tidy(&self) -> StorageResult<()> {
         let now = self.clock.now();
         self.prune_ids(now)?;
         while self.write(|db| keys::delete_expired(db, now))? {}
+        while self.write(|db| invocations::delete_expired(db, now))? {}
         self.tidy_lineage()
     }
 }

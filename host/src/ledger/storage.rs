@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::reader::LedgerReader;
 use super::spaces::Table;
-use super::{Ledger, column_time, dead_letters, gossip, keys, messages, outbox};
+use super::{Ledger, column_time, dead_letters, gossip, invocations, keys, messages, outbox};
 use crate::message::{Message, Stored};
 use crate::pipeline::{Changes, Reader, Storage, StorageResult, Waiting, Write};
 
@@ -28,6 +28,7 @@ impl Storage for Ledger {
         let waiting = encode(&changes.waiting, |copy| &copy.message);
         let spread: Vec<_> =
             changes.gossip.iter().map(|it| (it.from_id(), it.to_envelope())).collect();
+        let invocations = invocations::encode(&changes.invocations);
         let time = column_time(self.clock.now());
 
         self.write_noting(&changes.lineage, |db| {
@@ -40,6 +41,7 @@ impl Storage for Ledger {
             }
             messages::insert(db, pipeline, time, &keeps)?;
             gossip::insert(db, time, &spread)?;
+            invocations::write(db, &invocations)?;
             for (stage, id) in &changes.revived {
                 dead_letters::remove(db, pipeline, stage, *id)?;
             }

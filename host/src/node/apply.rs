@@ -119,6 +119,7 @@ impl Supervisor {
         let door = |running: &Running, env, observers| {
             let door = Arc::new(Door {
                 base: pipeline.base,
+                action: pipeline.is_action().then(|| pipeline.intake.kind.clone()),
                 from: pipeline.from.clone(),
                 kinds: pipeline.intake.accepts.as_ref().and_then(|it| it.kinds.clone()),
                 env,

@@ -14,13 +14,18 @@ use super::programs::Programs;
 use super::subscription::Subscribers;
 use super::versions::{Order, Version, Versions, tracer};
 use crate::config::{ConfigError, Entry, Flow, PipelinePlan, Plan, Problem, What};
+use crate::connectors::http::server::ClientSettings;
 use crate::connectors::{Address, Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::pipeline::{
-    Control, Course, ERRORS, Env, Policy, STAGE_STACK, Scout, Seat, Slot, Stage, Turn, Turnstile,
+    Control, Course, ERRORS, Env, Policy, STAGE_STACK, Scout, Seat, Shared, Slot, Space, Stage,
+    Turn, Turnstile,
 };
-use crate::stages::{Built, Builtin, Peers, Site, WasmSettings, gossip, rate_limit, verify};
+use crate::stages::{
+    Built, Builtin, Governance, Inner, Peers, Site, WasmSettings, gossip, invoke, rate_limit,
+    verify,
+};
 
 /// What all pipelines of a node are built from.
 pub(super) struct Workshop {
@@ -59,7 +64,11 @@ pub(super) struct Route {
 
 impl Route {
     pub fn key(&self) -> String {
-        self.target.as_ref().map_or(Subscribers::NAME.into(), |(target, _)| target.key(&self.stage))
+        match &self.target {
+            Some((target, _)) => target.key(&self.stage),
+            None if self.stage == "notify" => Subscribers::NAME.into(),
+            None => format!("{}:{}", self.stage, Subscribers::NAME),
+        }
     }
 }
 
@@ -148,6 +157,7 @@ impl Workshop {
             let site = Place {
                 workshop: self,
                 plan,
+                kind: &pipeline.intake.kind,
                 peers,
                 env: env.clone(),
                 seat: Seat::default(),
@@ -197,6 +207,7 @@ fn sends(builtin: &Builtin) -> bool {
 struct Place<'w> {
     workshop: &'w mut Workshop,
     plan: &'w Plan,
+    kind: &'w str,
     peers: &'w Arc<Peers>,
     env: Env,
     seat: Seat,
@@ -228,7 +239,9 @@ impl Place<'_> {
             self.seat.name = name.into();
             self.seat.kinds = entry.kinds.clone();
             // The mesh may fail a message, which must not lose the copies of an earlier stage.
-            self.seat.sends = entry.builtin().is_some_and(|it| sends(it) && !it.sends_by_mesh());
+            self.seat.sends =
+                entry.builtin().is_some_and(|it| (sends(it) && !it.sends_by_mesh()) || it.closes());
+            self.seat.duty = pipeline.duty(name);
             let stage = self.build(entry).unwrap_or_else(|why| {
                 let why =
                     format!("stage `{name}` of pipeline `{}` will not load: {why}", pipeline.name);
@@ -263,11 +276,7 @@ impl Place<'_> {
 
     fn build(&mut self, entry: &Entry) -> Built {
         if entry.builtin().is_none() || entry.wasm().is_some() {
-            let space = match &entry.state {
-                Some(name) => self.ledger().shared_state_space(name),
-                None => self.ledger().state_space(&self.env.pipeline, &self.seat.name),
-            };
-            self.seat.state = space.map_err(|error| error.to_string())?;
+            self.seat.state = self.state(&self.seat.name, entry.state.as_deref())?;
         }
         let stage: Box<dyn Stage> = match &entry.what {
             What::Builtin(builtin) if sends(builtin) => {
@@ -275,12 +284,30 @@ impl Place<'_> {
             }
             What::Builtin(builtin) => return builtin.build(self),
             What::Wasm(settings) => self.wasm(settings)?,
-            What::Native(stage) if self.is_replica => stage
-                .replica()
-                .ok_or("with `concurrency`, each worker needs its own; wrap it in `Replicated`")?,
-            What::Native(stage) => Box::new(stage.clone()),
+            What::Native(stage) => self.native(stage)?,
         };
-        Ok(Some(if entry.role == Some("verify") { Box::new(verify::Custom(stage)) } else { stage }))
+        Ok(Some(match entry.role {
+            Some("verify") => Box::new(verify::Custom(stage)),
+            Some("invoke") => Box::new(invoke::Handler(stage)),
+            _ => stage,
+        }))
+    }
+
+    fn state(&self, stage: &str, shared: Option<&str>) -> Result<Space, String> {
+        let space = match shared {
+            Some(name) => self.ledger().shared_state_space(name),
+            None => self.ledger().state_space(&self.env.pipeline, stage),
+        };
+        space.map_err(|error| error.to_string())
+    }
+
+    fn native(&self, stage: &Shared) -> Result<Box<dyn Stage>, String> {
+        let lacking = "with `concurrency`, each worker needs its own; wrap it in `Replicated`";
+        if self.is_replica {
+            stage.replica().ok_or(lacking.into())
+        } else {
+            Ok(Box::new(stage.clone()))
+        }
     }
 
     fn route(&mut self, target: Option<(Target, Format)>) -> usize {
@@ -296,6 +323,10 @@ impl Site for Place<'_> {
 
     fn stage(&self) -> &str {
         &self.seat.name
+    }
+
+    fn kind(&self) -> &str {
+        self.kind
     }
 
     fn key(&self) -> Arc<SecretKey> {
@@ -314,13 +345,43 @@ impl Site for Place<'_> {
         &self.workshop.ledger
     }
 
+    fn folder(&self) -> &Path {
+        &self.plan.folder
+    }
+
+    fn clients(&self) -> &BTreeMap<String, ClientSettings> {
+        &self.plan.clients
+    }
+
+    fn governance(&self) -> &Governance {
+        &self.plan.governance
+    }
+
+    fn aside(
+        &mut self,
+        name: &str,
+        state: Option<&str>,
+        what: Inner<'_>,
+    ) -> Result<(Seat, Box<dyn Stage>), String> {
+        let inner =
+            Seat { name: name.into(), state: self.state(name, state)?, ..self.seat.clone() };
+        let outer = std::mem::replace(&mut self.seat, inner);
+        let stage = match what {
+            Inner::Wasm(settings) => self.wasm(settings),
+            Inner::Native(stage) => self.native(stage),
+        };
+        let inner = std::mem::replace(&mut self.seat, outer);
+        Ok((inner, stage?))
+    }
+
     fn destination(&mut self, target: &Target, default: Format) -> usize {
         self.route(Some((target.clone(), target.format.unwrap_or(default))))
     }
 
     fn subscribers(&mut self) -> Option<usize> {
-        (self.seat.name == "notify" && !self.workshop.subscribers.0.is_empty())
-            .then(|| self.route(None))
+        (matches!(self.seat.name.as_str(), "notify" | "events")
+            && !self.workshop.subscribers.0.is_empty())
+        .then(|| self.route(None))
     }
 
     fn wasm(&mut self, settings: &WasmSettings) -> Result<Box<dyn Stage>, String> {

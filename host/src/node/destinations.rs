@@ -9,7 +9,7 @@ use super::assemble::Route;
 use super::entrance::IMPLIED;
 use super::inputs::subscriptions;
 use super::subscription::Subscribers;
-use crate::config::{PipelinePlan, Plan};
+use crate::config::{Base, PipelinePlan, Plan};
 use crate::connectors::http::server::{Caller, Sessions};
 use crate::connectors::http::{Peer, Poster, Webhook};
 use crate::connectors::mqtt::{BrokerSettings, Filter, Link, Publisher};
@@ -61,7 +61,9 @@ impl Wiring<'_> {
             Some(Address::Peer(name)) => self.plan.mesh.get(name).cloned(),
             _ => None,
         };
-        let outbox_first = takes_turns && matches!(address, Some(Address::Pipeline(_)));
+        let outbox_first = takes_turns
+            && !self.sends_after_commit()
+            && matches!(address, Some(Address::Pipeline(_)));
         Blueprint { route, broker, peer, outbox_first }
     }
 
@@ -77,7 +79,12 @@ impl Wiring<'_> {
             stage: blueprint.route.stage.clone(),
             connect: (!former.contains(blueprint)).then(|| self.connect(blueprint, inboxes)),
             outbox_first: blueprint.outbox_first,
+            after_commit: self.sends_after_commit(),
         }
+    }
+
+    fn sends_after_commit(&self) -> bool {
+        self.pipeline.base == Base::Invoke
     }
 
     fn connect(

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use smol_str::SmolStr;
 use tokio::sync::mpsc;
 
 use super::Error;
@@ -15,6 +16,8 @@ use crate::pipeline::{
 
 pub(super) struct Door {
     pub base: Base,
+    /// The kind of its action, if it is one.
+    pub action: Option<SmolStr>,
     pub from: Vec<Source>,
     /// The kinds of a receive pipeline that does not take all.
     pub kinds: Option<Kinds>,

@@ -9,9 +9,10 @@ use tokio::sync::watch;
 
 use super::call::Calls;
 use super::door::Door;
-use super::{Error, Pending, Shared};
+use super::{Error, Pending, Shared, invoker};
 use crate::config::Base;
 use crate::message::Message;
+use crate::pipeline::invocation::{Action, Invocation};
 use crate::pipeline::{Form, Outcome};
 
 /// The door of each pipeline, and the calls that have gone in by them.
@@ -31,14 +32,27 @@ impl Deref for Doors {
 }
 
 impl Doors {
+    pub fn of_action(&self, kind: &str) -> Option<Arc<Door>> {
+        self.read().values().find(|door| door.action.as_deref() == Some(kind)).cloned()
+    }
+
     pub fn find(&self, pipeline: &str, form: &Form) -> Result<Arc<Door>, Error> {
         let doors = self.read();
         match doors.get(pipeline) {
             None => Err(Error::no_pipeline(pipeline, doors.keys().map(String::as_str))),
-            Some(door) if (door.base == Base::Receive) == (*form == Form::Raw) => Ok(door.clone()),
+            Some(door)
+                if door.action.is_none()
+                    && (door.base == Base::Receive) == (*form == Form::Raw) =>
+            {
+                Ok(door.clone())
+            }
             Some(door) => {
-                let call = if *form == Form::Raw { "emit" } else { "receive" };
                 let base = door.base;
+                let call = match base {
+                    Base::Invoke => "invoke",
+                    Base::Receive => "receive",
+                    Base::Plain | Base::Emit => "emit",
+                };
                 Err(Error::Usage(format!(
                     "pipeline `{pipeline}` has the base `{base}`; call `{call}`"
                 )))
@@ -55,12 +69,24 @@ pub struct Emitter(pub(super) watch::Receiver<Option<Weak<Shared>>>);
 impl Emitter {
     /// As [`Node::emit`](super::Node::emit). It waits for the node to start.
     pub fn emit(&self, pipeline: &str, message: Message) -> Pending<Result<Outcome, Error>> {
-        let (mut node, pipeline) = (self.0.clone(), pipeline.to_owned());
+        let (node, pipeline) = (self.node(), pipeline.to_owned());
         Pending::new(async move {
-            let started = node.wait_for(Option::is_some).await.ok().and_then(|node| node.clone());
-            let shared = started.and_then(|shared| shared.upgrade()).ok_or(Error::Stopped)?;
-            let door = shared.doors.find(&pipeline, &Form::Made)?;
+            let door = node.await?.doors.find(&pipeline, &Form::Made)?;
             door.submit(message, Form::Made).await
         })
+    }
+
+    /// As [`Node::invoke`](super::Node::invoke). It waits for the node to start.
+    pub fn invoke(&self, action: Action) -> Pending<Result<Invocation, Error>> {
+        let node = self.node();
+        Pending::new(async move { invoker::invoke_known(&node.await?, action).await })
+    }
+
+    fn node(&self) -> impl Future<Output = Result<Arc<Shared>, Error>> + use<> {
+        let mut node = self.0.clone();
+        async move {
+            let started = node.wait_for(Option::is_some).await.ok().and_then(|node| node.clone());
+            started.and_then(|shared| shared.upgrade()).ok_or(Error::Stopped)
+        }
     }
 }

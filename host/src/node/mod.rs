@@ -15,6 +15,7 @@ mod error;
 mod execute;
 mod gossip;
 mod inputs;
+mod invoker;
 mod live;
 mod pending;
 mod print;
@@ -55,6 +56,7 @@ use supervisor::Event;
 use crate::config::Config;
 use crate::message::{Message, PublicKey};
 use crate::observe::{Counts, Sheet, Tally};
+use crate::pipeline::invocation::{Action, Invocation};
 use crate::pipeline::{Control, Form, Outcome};
 
 /// A running node. It has its own threads, and needs no async runtime. Dropping it drains it.
@@ -88,6 +90,7 @@ struct Shared {
     key: PublicKey,
     control: Arc<Control>,
     doors: Doors,
+    flights: invoker::Flights,
     /// They outlast their pipelines.
     tallies: RwLock<BTreeMap<String, Arc<Tally>>>,
     phase: watch::Sender<Phase>,
@@ -142,6 +145,37 @@ impl Node {
         envelope: impl Into<Vec<u8>>,
     ) -> Pending<Result<Outcome, Error>> {
         self.submit(pipeline, Message::new("", envelope), Form::Raw)
+    }
+
+    /// Runs an action to its end, even if this is dropped meanwhile. One that is refused or fails
+    /// is no error: see [`Invocation::status`]. One that the config does not have is.
+    ///
+    /// ```
+    /// use stagehost::{Action, Base, Config, Context, Node, Status, Verdict};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// let config = Config::builder("edge").data(&folder).pipeline("greet", Base::Invoke);
+    /// let mut builder = Node::builder(config.set("clients.app.token", "secret").build()?);
+    /// builder.pipeline("greet")?.replace("invoke", "invoke", |cx: &mut Context| {
+    ///     cx.set_payload(format!("hello, {}", cx.meta("auth.client").unwrap_or_default()));
+    ///     Verdict::Continue
+    /// })?;
+    /// let node = builder.start()?;
+    ///
+    /// let answer = node.invoke(Action::new("greet", "{}").with_token("secret")).wait()?;
+    /// assert_eq!(answer.status(), Status::Completed);
+    /// assert_eq!(answer.result(), Some(&b"hello, app"[..]));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn invoke(&self, action: Action) -> Pending<Result<Invocation, Error>> {
+        let shared = self.shared.clone();
+        Pending::new(async move { invoker::invoke_known(&shared, action).await })
+    }
+
+    /// The record of an invocation as it now stands, whatever its tenant. This reads the ledger.
+    pub fn invocation(&self, id: &str) -> Result<Option<Invocation>, Error> {
+        let ledger = self.shared.board.lock().ledger.upgrade().ok_or(Error::Stopped)?;
+        id.parse().map_or(Ok(None), |id| ledger.invocation(id).map_err(Error::failed))
     }
 
     /// Waits until every input is open.

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use super::entrance::implies_caller;
 use super::programs::Programs;
 use crate::config::{PipelinePlan, Plan};
-use crate::connectors::http::Peer;
+use crate::connectors::http::{Peer, server::ClientSettings};
 use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source};
 use crate::message::PublicKey;
 use crate::settings::{Sha256Hex, Within};
-use crate::stages::Peers;
+use crate::stages::{Governance, Peers};
 
 /// Everything that a pipeline is built from.
 #[derive(Clone, PartialEq)]
@@ -22,7 +22,8 @@ pub(super) struct Print {
     mesh: Option<BTreeMap<String, Peer>>,
     brokers: Vec<BrokerSettings>,
     personality: BTreeMap<String, Within<0, 100>>,
-    /// Another pipeline has state of the same name.
+    governance: Option<(Governance, BTreeMap<String, ClientSettings>)>,
+    /// Another pipeline has state or a state machine of the same name.
     pub shares_state: bool,
     pub implies_caller: bool,
 }
@@ -30,7 +31,7 @@ pub(super) struct Print {
 impl Print {
     pub fn of(plan: &Plan, pipeline: &PipelinePlan, programs: &mut Programs) -> Self {
         let hash = |path| programs.file(&plan.folder.join(path)).ok().map(|file| file.sha256);
-        let files: Vec<_> = pipeline.files().into_iter().map(hash).collect();
+        let files: Vec<_> = pipeline.files(plan).into_iter().map(hash).collect();
         let verifies = pipeline.stages.iter().any(|(_, entry)| entry.role == Some("verify"));
         let inputs = pipeline.from.iter().filter_map(|source| match source {
             Source::Mqtt { broker, .. } => broker.as_ref(),
@@ -41,7 +42,7 @@ impl Print {
             _ => None,
         });
         let meshed = pipeline.targets().any(|(_, target)| target.address == Address::Mesh);
-        let others = plan.pipelines.iter().filter(|other| other.name != pipeline.name);
+        let mut others = plan.pipelines.iter().filter(|other| other.name != pipeline.name);
         Self {
             pipeline: pipeline.clone(),
             publishers: (!files.is_empty()).then(|| plan.publishers()),
@@ -51,13 +52,18 @@ impl Print {
             brokers: inputs.chain(outputs).map(|name| plan.brokers[name].clone()).collect(),
             personality: plan.node.personality.clone(),
             implies_caller: implies_caller(plan, pipeline),
-            shares_state: others
-                .flat_map(states)
-                .any(|name| states(pipeline).any(|own| own == name)),
+            governance: pipeline
+                .is_action()
+                .then(|| (plan.governance.clone(), plan.clients.clone())),
+            shares_state: others.any(|other| {
+                states(plan, other).any(|name| states(plan, pipeline).any(|own| own == name))
+                    || other.machine().is_some_and(|name| pipeline.machine() == Some(name))
+            }),
         }
     }
 }
 
-fn states(pipeline: &PipelinePlan) -> impl Iterator<Item = &String> {
-    pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_ref())
+fn states<'p>(plan: &'p Plan, pipeline: &'p PipelinePlan) -> impl Iterator<Item = &'p str> {
+    let of_stages = pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_deref());
+    of_stages.chain(plan.policies_of(pipeline).filter_map(|policy| policy.state()))
 }

@@ -162,8 +162,12 @@ impl Reloader {
             }
         }
         let plan = &config.plan;
+        plan.data_files().into_iter().for_each(|path| self.watcher.add(plan.folder.join(path)));
         for pipeline in &plan.pipelines {
-            pipeline.files().into_iter().for_each(|path| self.watcher.add(plan.folder.join(path)));
+            pipeline
+                .files(plan)
+                .into_iter()
+                .for_each(|path| self.watcher.add(plan.folder.join(path)));
             for source in &pipeline.from {
                 match source {
                     Source::File(path) if !plan.folder.join(path).exists() => {

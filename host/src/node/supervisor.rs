@@ -18,7 +18,7 @@ use super::live::{Live, Progress};
 use super::reloader::{Reloader, Request};
 use super::remote::{Board, Remote};
 use super::routes::Routes;
-use super::{Error, Node, Phase, Shared, Summary, gossip, serving, socket};
+use super::{Error, Node, Phase, Shared, Summary, gossip, invoker, serving, socket};
 use crate::config::Plan;
 use crate::connectors::http::server::{Listener, Server, Sessions};
 use crate::ledger::Ledger;
@@ -46,6 +46,8 @@ pub(super) struct Supervisor {
     pub parked: Vec<Reader>,
     pub server: Server,
     released: bool,
+    /// The command line runs it, so actions can come through its socket.
+    standalone: bool,
     /// It has had an input that never ends. To remove that is not to end it: the next reload
     /// may bring it back.
     lasting: bool,
@@ -79,6 +81,7 @@ pub(super) fn start(
         key: workshop.key.public(),
         control: workshop.control.clone(),
         doors: Default::default(),
+        flights: Default::default(),
         tallies: Default::default(),
         phase: watch::Sender::new(Phase::Starting),
         board: board.into(),
@@ -108,6 +111,7 @@ pub(super) fn start(
             parked: Vec::new(),
             server: Server::new(Routes(shared.clone()), shared.control.clone(), sessions),
             released: false,
+            standalone: reloader.config.standalone,
             lasting: false,
             finishing: JoinSet::new(),
             chores: JoinSet::new(),
@@ -161,7 +165,12 @@ impl Supervisor {
         }
         self.chores.spawn(tidy(self.kit.ledger.clone()));
         self.chores.spawn(limit_draining(self.shared.clone()));
-        self.apply(plan, assemblies, listener).await.map(drop)
+        // Listed before any new one can begin.
+        let pending = self.kit.ledger.pending_invocations().map_err(Error::failed)?;
+        self.shared.flights.open(self.kit.runtime.clone());
+        self.apply(plan, assemblies, listener).await?;
+        invoker::resume(&self.shared, &self.kit.ledger, pending);
+        Ok(())
     }
 
     async fn run(&mut self, mut events: mpsc::UnboundedReceiver<Event>) {
@@ -173,9 +182,10 @@ impl Supervisor {
             self.finish_what_is_done(draining);
             let finished =
                 self.live.values().all(|live| matches!(live.progress, Progress::Finished));
-            self.lasting |= self.live.values().any(Live::has_lasting_inputs);
+            self.lasting |=
+                self.serves_actions() || self.live.values().any(Live::has_lasting_inputs);
             let ended = self.released && !self.lasting && self.parked.iter().all(Reader::has_ended);
-            if finished && (draining || ended) {
+            if finished && (draining || ended) && self.shared.flights.close(true) {
                 break;
             }
             tokio::select! {
@@ -242,8 +252,15 @@ impl Supervisor {
         }
     }
 
-    /// A pipeline finishes after all that feed it, so the end never overtakes a message.
+    fn serves_actions(&self) -> bool {
+        (self.standalone || self.plan.http.is_some()) && self.plan.actions().next().is_some()
+    }
+
+    /// A pipeline finishes after all that feed it, so the end never overtakes a message. Actions
+    /// finish together, as any may be a step of another.
     fn finish_what_is_done(&mut self, draining: bool) {
+        let actions_done =
+            self.shared.flights.close(draining || (self.released && !self.serves_actions()));
         for pipeline in self.plan.upstream_first() {
             let name = &pipeline.name;
             let fed: Vec<_> =
@@ -252,7 +269,8 @@ impl Supervisor {
             let unfed = fed.is_empty() && pipeline.from.is_empty();
             let live = self.live.get_mut(name).expect("the plan is in place");
             let idle = self.released && !live.has_open_inputs() && !(unfed && live.ticks);
-            if !((idle || draining) && feeders_done) {
+            let done = if pipeline.is_action() { actions_done } else { idle || draining };
+            if !(done && feeders_done) {
                 live.reopen();
             } else if matches!(live.progress, Progress::Open) {
                 live.door.closed.store(true, Relaxed);

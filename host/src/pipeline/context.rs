@@ -1,6 +1,7 @@
 //! A stage's view of the message in hand. Every rule on what a stage may do is enforced here,
 //! for native and Wasm stages alike.
 
+mod invoking;
 mod reply;
 mod retake;
 mod trusted;
@@ -66,7 +67,8 @@ impl Context<'_> {
 
     /// Sets the kind.
     pub fn set_kind(&mut self, kind: &str) {
-        if kind != self.kind() {
+        let why = "change the kind, which is sealed from `permit` on";
+        if kind != self.kind() && !self.is_forbidden(|duty| duty.kind_sealed.then_some(why)) {
             self.edit_signed("the kind", |message| message.set_kind(kind));
         }
     }
@@ -137,6 +139,9 @@ impl Context<'_> {
         if self.seat.sealed {
             return self.refuse_after_sign("emit a child");
         }
+        if self.is_forbidden(|duty| (!duty.is_handler).then_some("emit, as only the handler may")) {
+            return;
+        }
         let mut child = self.child(payload.into().into(), self.walk.env.clock.stamp());
         if let Some(kind) = kind {
             child.set_kind(kind);
@@ -168,9 +173,12 @@ impl Context<'_> {
     /// the state written so far, stand even if the call then fails.
     ///
     /// An error means that the call has already failed, that its caller has left, or that the
-    /// node is stopping.
+    /// node is stopping. In an invoke pipeline it releases nothing, as a change is applied whole.
     pub fn flush(&mut self) -> Result<(), Failure> {
         self.check()?;
+        if self.seat.duty.is_some() {
+            return Ok(());
+        }
         if !self.dry {
             self.walk.journal.keep(self.mark);
         }
@@ -182,6 +190,7 @@ impl Context<'_> {
 
     /// Reads this stage's durable state.
     pub fn state_get(&mut self, key: &str) -> Option<Vec<u8>> {
+        let key = self.scoped(key);
         let value = self.read(self.seat.state, key.as_bytes());
         if let Some(witness) = self.witness.as_mut().filter(|it| it.lacks(key.as_bytes())) {
             witness.value(key.as_bytes(), Ok(value.clone()));
@@ -203,7 +212,9 @@ impl Context<'_> {
 
     /// Up to `limit` keys of the state, and at most 10,000, in byte order, starting past `after`.
     pub fn state_keys(&mut self, prefix: &str, after: Option<&str>, limit: usize) -> Vec<String> {
-        let (space, prefix, after) = (self.seat.state, prefix.as_bytes(), after.map(str::as_bytes));
+        let (prefix, after) = (self.scoped(prefix), after.map(|after| self.scoped(after)));
+        let (prefix, after) = (prefix.as_bytes(), after.as_deref().map(str::as_bytes));
+        let (space, scope) = (self.seat.state, self.scoped("").len());
         self.walk.before_listing(space, prefix);
         let (now, limit) = (self.walk.env.clock.now(), limit.min(MAX_KEYS_LISTED));
         let keys = self.walk.journal.keys(space, prefix, after, limit, now);
@@ -211,7 +222,7 @@ impl Context<'_> {
         if let Some(witness) = &mut self.witness {
             witness.listing(prefix, after, limit, &keys);
         }
-        keys.iter().map(|key| String::from_utf8_lossy(key).into()).collect()
+        keys.iter().map(|key| String::from_utf8_lossy(&key[scope..]).into()).collect()
     }
 
     /// The node's time, in nanoseconds since the Unix epoch.
@@ -277,6 +288,9 @@ impl<'a> Context<'a> {
         if let Some(witness) = &mut self.witness {
             witness.children(&self.children);
         }
+        if let Some(underway) = &mut self.trip.underway {
+            return underway.emitted.append(&mut self.children);
+        }
         for child in self.children.drain(..) {
             if self.dry || self.walk.env.control.is_halted() {
                 break;
@@ -286,9 +300,10 @@ impl<'a> Context<'a> {
     }
 
     fn edit_signed(&mut self, what: &str, change: impl FnOnce(&mut Message)) {
+        let why = "change what `record` has sealed; place it before `record`";
         if self.seat.sealed {
             self.refuse_after_sign(format_args!("change {what}"));
-        } else {
+        } else if !self.is_forbidden(|duty| duty.parameters_sealed.then_some(why)) {
             self.edit(change);
         }
     }
@@ -312,6 +327,11 @@ impl<'a> Context<'a> {
             let detail = format_args!("a state key is over {MAX_STATE_KEY} bytes");
             return self.violate(Reason::TooLarge, detail);
         }
+        if self.is_forbidden(|duty| duty.read_only.then_some("write state, as `mutates` is false"))
+        {
+            return;
+        }
+        let key = self.scoped(key);
         let write = Write { space: self.seat.state, key: key.as_bytes().into(), value, expires };
         if self.walk.journal.held() + write.weight() > MAX_TREE_STATE.bytes() {
             let detail = format_args!("one input has written over {MAX_TREE_STATE} of state");

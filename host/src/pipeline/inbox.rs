@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Outcome;
 use super::command::Command;
+use super::invocation::Baton;
 use super::levels::{Levels, Mask, bit};
 use crate::message::{Message, Priority};
 
@@ -47,6 +48,8 @@ pub(crate) struct Ticket {
     /// Of a refusable ticket. Once it is cancelled, the message, its children and its copies in
     /// other pipelines go no further, and leave no trace.
     pub cancel: Option<CancellationToken>,
+    /// Set for a leg of an invocation.
+    pub baton: Option<Baton>,
 }
 
 pub(crate) struct Item {
@@ -65,6 +68,8 @@ pub(crate) enum Form {
     Made,
     /// A copy from another pipeline.
     Copy,
+    /// The next leg of an invocation, whose first was let in.
+    Resumed,
     /// The input turned it away: a counted drop with this reason, acknowledged in its turn.
     Skipped(&'static str),
 }

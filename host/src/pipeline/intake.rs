@@ -87,6 +87,7 @@ impl Intake {
                 }
             }
             Form::Copy => {}
+            Form::Resumed => return Ok(()),
         }
         let size = message.payload().len();
         if size > env.max_message {

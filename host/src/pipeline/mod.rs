@@ -11,6 +11,7 @@ mod control;
 mod harness;
 mod inbox;
 mod intake;
+pub(crate) mod invocation;
 mod journal;
 mod levels;
 mod lineage;

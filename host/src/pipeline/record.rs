@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 use smol_str::SmolStr;
 use tokio_util::sync::CancellationToken;
 
+use super::invocation::{Leg, Saved};
 use super::parking::Parking;
 use super::{Failure, Keep, Outcome, Ticket, Write};
 use crate::message::{Id, Message, Trace};
@@ -42,6 +43,7 @@ pub(crate) struct Effects {
     /// The stage and id of a dead letter that this message takes the place of.
     pub revives: Option<Box<(SmolStr, Id)>>,
     pub parking: Parking,
+    pub leg: Option<Box<Leg>>,
     pub trace: Option<Arc<Trace>>,
     /// As it was signed, if it is to be gossiped.
     pub spreads: Option<Message>,
@@ -83,6 +85,10 @@ impl Record {
         self.effects.parking.failures.is_some()
     }
 
+    pub fn saved(&self) -> Option<&Arc<Saved>> {
+        self.effects.leg.as_ref()?.saved.as_ref()
+    }
+
     /// Its caller has been turned away meanwhile.
     pub fn is_withdrawn(&self) -> bool {
         matches!(&self.role, Role::Root(Ticket { ack: Some(ack), .. }, _) if ack.is_withdrawn())
@@ -103,7 +109,11 @@ impl Record {
             .chain(keeps.iter().map(|keep| &keep.message))
             .chain(spreads);
         let earlier: usize = copies.filter(|copy| !copy.is(last)).map(Message::weight).sum();
-        size_of::<Self>() + last.weight() + earlier + writes
+        size_of::<Self>()
+            + last.weight()
+            + earlier
+            + writes
+            + self.saved().map_or(0, |it| it.weight())
     }
 }
 

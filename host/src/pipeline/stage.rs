@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use smol_str::SmolStr;
 
+use super::invocation::Duty;
 use super::{Context, Failure, Space, Verdict};
 use crate::message::Kinds;
 
@@ -121,7 +122,9 @@ pub(crate) struct Seat {
     pub sealed: bool,
     /// Anyone can bring a message this far, as `verify` has not yet passed it.
     pub exposed: bool,
-    /// It only hands copies to destinations. Any other stage that follows one
-    /// waits for their answer, since it must not run if they refuse.
+    /// It only hands copies to destinations, or closes a record. Any other stage that follows
+    /// one waits for their answer, since it must not run if they refuse.
     pub sends: bool,
+    /// Set in an invoke pipeline.
+    pub duty: Option<Duty>,
 }

@@ -1,9 +1,12 @@
 //! What the runner needs of the ledger.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
+use super::invocation::Saved;
 use super::{Failure, Note};
 use crate::message::{Id, Message};
 
@@ -83,6 +86,7 @@ pub(crate) struct Changes {
     /// Rows that stay in the outbox, each with its new count of attempts.
     pub attempted: Vec<(i64, u32)>,
     pub finished: Vec<Finished>,
+    pub invocations: Vec<Arc<Saved>>,
     /// Left out if the rest can only be written without it.
     pub lineage: Vec<Note>,
 }
@@ -97,6 +101,7 @@ impl Changes {
             && self.waiting.is_empty()
             && self.attempted.is_empty()
             && self.finished.is_empty()
+            && self.invocations.is_empty()
             && self.lineage.is_empty()
     }
 }

@@ -12,7 +12,8 @@ use smol_str::SmolStr;
 use tokio_util::sync::CancellationToken;
 
 use super::claims::Claimant;
-use super::journal::Journal;
+use super::invocation::Underway;
+use super::journal::{Journal, Mark};
 use super::lineage::{Scribe, Tracer, Via};
 use super::parking::Hold;
 use super::record::{Effects, Outlet, Record, Role};
@@ -23,7 +24,7 @@ use super::{
 };
 use crate::message::{Clock, Message};
 
-const MAX_DROP_REASON: usize = 256;
+pub(super) const MAX_DROP_REASON: usize = 256;
 /// Past this, the stored rows of further children stand even if their input is refused.
 const MAX_WITHHELD: usize = 64 << 20;
 
@@ -69,6 +70,9 @@ pub(super) struct Trip {
     pub traceless: bool,
     /// How often it has failed at the stage in hand.
     pub failures: u32,
+    pub underway: Option<Box<Underway>>,
+    /// What is written from here on is a change that has yet to be applied.
+    pub tentative: Option<Mark>,
 }
 
 /// Where and how a trip ended.
@@ -86,6 +90,8 @@ impl Trip {
             warnings: Vec::new(),
             traceless: false,
             failures: 0,
+            underway: None,
+            tentative: None,
         }
     }
 }
@@ -134,6 +140,9 @@ impl Walk {
         self.begin(ticket.refusable, ticket.prepaid);
         self.cancel.clone_from(&ticket.cancel);
         let mut trip = Trip::new(message);
+        if let Some(baton) = ticket.baton.clone() {
+            return self.leg(slots, trip, (baton, ticket), stopped);
+        }
         self.trace(&mut trip, Via::Input);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
@@ -180,6 +189,10 @@ impl Walk {
     /// Ticks the first of `slots`. Its children go through the rest.
     pub fn tick(&mut self, slots: &mut [Slot], mut blank: Message, closing: bool) {
         let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else { return };
+        if seat.duty.is_some() {
+            // In an invoke pipeline, nothing runs but on behalf of a client.
+            return;
+        }
         blank.arrive(&self.env.node, self.env.clock.stamp());
         self.begin(false, false);
         let mark = self.journal.mark();
@@ -240,6 +253,9 @@ impl Walk {
             }
             (slots, trip.failures) = (rest, 0);
         };
+        if let Some(change) = trip.tentative.take() {
+            self.journal.discard(change);
+        }
         if trip.traceless {
             self.journal.discard(mark);
             trip.effects.keeps.clear();
@@ -358,7 +374,10 @@ impl Failure {
 }
 
 #[inline]
-fn call(mut cx: Context<'_>, stage: impl FnOnce(&mut Context<'_>) -> Verdict) -> Verdict {
+pub(super) fn call(
+    mut cx: Context<'_>,
+    stage: impl FnOnce(&mut Context<'_>) -> Verdict,
+) -> Verdict {
     let verdict = catch_unwind(AssertUnwindSafe(|| stage(&mut cx)));
     cx.finish(verdict.unwrap_or_else(|panic| panicked(&*panic).into()))
 }

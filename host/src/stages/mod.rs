@@ -1,24 +1,37 @@
 //! The built-in stages: one to a file, each with its settings and tests.
 
+pub(crate) mod adapters;
+pub(crate) mod auth;
 pub(crate) mod content_key;
+pub(crate) mod cost;
 pub(crate) mod dedupe;
+pub(crate) mod events;
 pub(crate) mod filter;
 pub(crate) mod gossip;
 pub(crate) mod id;
+pub(crate) mod invoke;
 pub(crate) mod notify;
+pub(crate) mod observe;
+pub(crate) mod permit;
+pub(crate) mod policy;
+pub(crate) mod provenance;
 pub(crate) mod rate_limit;
+pub(crate) mod record;
+pub(crate) mod saga;
 pub(crate) mod sign;
 mod site;
 pub(crate) mod store;
+pub(crate) mod transition;
 pub(crate) mod transport;
+pub(crate) mod validate;
 pub(crate) mod verify;
 
 use serde::{Deserialize, Deserializer};
 
-pub(crate) use site::{Peers, Rollback, Site, WasmSettings};
+pub(crate) use site::{Governance, Inner, Peers, Rollback, Site, WasmSettings};
 
 use crate::connectors::{Address, Target};
-use crate::pipeline::Stage;
+use crate::pipeline::{Context, Failure, Stage, Verdict};
 
 /// A stage, or `None` for a named place with nothing to do. The error is for the user.
 pub(crate) type Built = Result<Option<Box<dyn Stage>>, String>;
@@ -35,6 +48,13 @@ trait Build: Sized {
 
 fn built(stage: impl Stage) -> Built {
     Ok(Some(Box::new(stage)))
+}
+
+/// A stage whose error fails the message.
+fn fallible(
+    mut stage: impl FnMut(&mut Context<'_>) -> Result<Verdict, Failure> + Send + 'static,
+) -> Built {
+    built(move |cx: &mut Context<'_>| stage(cx).unwrap_or_else(Verdict::Fail))
 }
 
 macro_rules! builtins {
@@ -95,6 +115,18 @@ builtins! {
     "dedupe" => Dedupe(dedupe::Settings),
     "rate-limit" => RateLimit(rate_limit::Settings),
     "filter" => Filter(filter::Settings),
+    "auth" => Auth(auth::Settings),
+    "permit" => Permit(permit::Settings),
+    "record" => Record(record::Settings),
+    "validate" => Validate(validate::Settings),
+    "policy" => Policy(policy::Settings),
+    "transition" => Transition(transition::Settings),
+    "invoke" => Invoke(invoke::Settings),
+    "events" => Events(events::Settings),
+    "adapters" => Adapters(adapters::Settings),
+    "provenance" => Provenance(provenance::Settings),
+    "cost" => Cost(cost::Settings),
+    "observe" => Observe(observe::Settings),
 }
 
 impl Builtin {
@@ -108,8 +140,14 @@ impl Builtin {
         match self {
             Self::Transport(Some(transport)) => std::slice::from_ref(&transport.0),
             Self::Notify(Some(notify)) => &notify.0.0,
+            Self::Events(Some(events)) => &events.to.0,
             _ => &[],
         }
+    }
+
+    /// Whether it closes the record of an invocation, even one that has stopped early.
+    pub fn closes(&self) -> bool {
+        matches!(self, Self::Provenance(_) | Self::Cost(_) | Self::Observe(_))
     }
 
     pub fn sends_by_mesh(&self) -> bool {
@@ -120,6 +158,7 @@ impl Builtin {
         match self {
             Self::Transport(Some(transport)) => std::slice::from_mut(&mut transport.0),
             Self::Notify(Some(notify)) => &mut notify.0.0,
+            Self::Events(Some(events)) => &mut events.to.0,
             _ => &mut [],
         }
     }

@@ -5,6 +5,7 @@ use serde::Deserialize;
 
 use super::{Build, Built, Site, built};
 use crate::connectors::{Condition, Format, Target};
+use crate::message::Message;
 use crate::pipeline::{Context, Stage, Verdict};
 use crate::settings::List;
 
@@ -20,8 +21,7 @@ impl Build for Settings {
     }
 
     fn build(&self, site: &mut dyn Site) -> Built {
-        let mut send = Send::to(&self.0.0, Format::Payload, site);
-        send.always.extend(site.subscribers());
+        let send = Send::with_subscribers(&self.0.0, site);
         if send.always.is_empty() && send.sometimes.is_empty() { Ok(None) } else { built(send) }
     }
 }
@@ -45,6 +45,20 @@ impl Send {
             }
         }
         send
+    }
+
+    pub fn with_subscribers(targets: &[Target], site: &mut dyn Site) -> Self {
+        let mut send = Self::to(targets, Format::Payload, site);
+        send.always.extend(site.subscribers());
+        send
+    }
+
+    /// Notes copies of a message other than the one in hand.
+    pub fn offer(&self, message: &Message, cx: &mut Context<'_>) {
+        let met = self.sometimes.iter().filter(|(_, when)| when.holds(message));
+        for &lane in self.always.iter().chain(met.map(|(lane, _)| lane)) {
+            cx.offer(lane, message.clone());
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! `rate-limit`: lets at most `max` messages of one key through in any `window`.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, net::IpAddr, sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -10,6 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::{Build, Built, Site, built};
 use crate::message::{Place, Template};
+use crate::pipeline::invocation::{Fault, Stopped};
 use crate::pipeline::{Context, Failure, Reason, Stage, Verdict};
 use crate::settings::{Count, Period};
 
@@ -28,7 +29,8 @@ pub(crate) struct Settings {
     /// The length of the sliding window. The default is "1s".
     #[serde(default = "one_second")]
     window: Period,
-    /// A template, such as "{from}", to count each of its values apart.
+    /// A template, such as "{from}", to count each of its values apart. For an action, the
+    /// default is the caller's address.
     key: Option<Template>,
     /// What happens to a message over the limit.
     #[serde(default)]
@@ -118,6 +120,14 @@ impl Table {
     }
 }
 
+/// The key of an address. Whoever has one IPv6 address has all of its /64.
+fn network(address: IpAddr) -> Hashed {
+    match address.to_canonical() {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => (address.to_bits() >> 64 << 64 | 1).to_be_bytes(),
+    }
+}
+
 struct RateLimit {
     settings: Settings,
     table: Table,
@@ -126,7 +136,16 @@ struct RateLimit {
 impl Stage for RateLimit {
     fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
         let Settings { max, window, key, over } = &self.settings;
+        // A saga that has been let in must be able to finish, or to undo what it has done.
+        if cx.invocation().is_some_and(|it| it.facts.parent.is_some()) {
+            return Verdict::Continue;
+        }
         let key = match key.as_ref().map(|key| key.render(cx, Place::Key)) {
+            None if cx.invocation().is_some() => cx
+                .meta("http.remote")
+                .and_then(|it| it.parse().ok())
+                .map(network)
+                .unwrap_or_default(),
             None => Hashed::default(),
             Some(Ok(key)) => *Sha256::digest(&*key).first_chunk().expect("half of a hash"),
             Some(Err(why)) => return Failure::new(Reason::BadTemplate, why).into(),
@@ -134,7 +153,10 @@ impl Stage for RateLimit {
         while let Err(wait) = self.table.pass(key, cx.now(), max.0, window.nanos()) {
             if *over == Over::Drop {
                 cx.leave_no_trace();
-                return Verdict::drop("rate_limited");
+                let detail = format_args!("the limit is {} in {window}", max.0);
+                return cx.refuse(
+                    Stopped::new(Fault::RateLimited, "rate_limited", detail).retry_after(wait),
+                );
             }
             cx.before_waiting();
             let env = cx.env();
@@ -183,6 +205,15 @@ mod tests {
         let start = stage.tick(false).message.timestamp();
         assert_eq!(passes(stage, "a", 7), 7);
         assert_eq!((stage.tick(false).message.timestamp() - start) / 1_000_000, 3000);
+    }
+
+    #[test]
+    fn an_ipv6_network_counts_as_one_address() {
+        let key = |text: &str| network(text.parse().unwrap());
+        assert_eq!(key("2001:db8::1"), key("2001:db8::ffff:2"));
+        assert_ne!(key("2001:db8::1"), key("2001:db8:0:1::1"));
+        assert_eq!(key("::ffff:192.0.2.1"), key("192.0.2.1"));
+        assert_ne!(key("192.0.2.1"), key("192.0.2.2"));
     }
 
     #[test]

@@ -1,15 +1,21 @@
 //! What a stage is built with.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::rate_limit;
+use super::{permit, policy, rate_limit, transition};
+use crate::connectors::http::server::ClientSettings;
 use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{PublicKey, SecretKey};
-use crate::pipeline::{Env, Scout, Stage};
+use crate::pipeline::{Env, Scout, Seat, Shared, Stage};
 use crate::settings::{Json, Period, Sha256Hex, Within};
 use crate::wasm::Limits;
 
@@ -45,12 +51,29 @@ impl WasmSettings {
     }
 }
 
+/// The tables that all actions of a node go by.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Governance {
+    pub tenants: BTreeMap<String, permit::Tenant>,
+    pub policies: BTreeMap<String, policy::Definition>,
+    pub machines: BTreeMap<String, transition::Machine>,
+}
+
+/// A stage that a built-in consults.
+pub(crate) enum Inner<'i> {
+    Wasm(&'i WasmSettings),
+    Native(&'i Shared),
+}
+
 /// One place in one pipeline of a node.
 pub(crate) trait Site {
     fn env(&self) -> &Env;
 
     /// The name of the stage being built.
     fn stage(&self) -> &str;
+
+    /// The kind that the pipeline gives its input.
+    fn kind(&self) -> &str;
 
     fn key(&self) -> Arc<SecretKey>;
 
@@ -60,6 +83,21 @@ pub(crate) trait Site {
     fn mesh(&self) -> Vec<String>;
 
     fn ledger(&self) -> &Ledger;
+
+    /// What paths are relative to.
+    fn folder(&self) -> &Path;
+
+    fn clients(&self) -> &BTreeMap<String, ClientSettings>;
+
+    fn governance(&self) -> &Governance;
+
+    /// Builds a stage for `Context::consult`. It reads the shared state of this name, if any.
+    fn aside(
+        &mut self,
+        name: &str,
+        state: Option<&str>,
+        what: Inner<'_>,
+    ) -> Result<(Seat, Box<dyn Stage>), String>;
 
     /// Makes `target` a destination of this stage, and gives the number to send to it by.
     fn destination(&mut self, target: &Target, default: Format) -> usize;

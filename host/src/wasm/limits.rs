@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::connectors::http::Origin;
-use crate::settings::{Period, Size};
+use crate::settings::{Count, List, Period, Size};
 
 const BASE_FUEL: u64 = 1_000_000_000;
 const FUEL_PER_BYTE: u64 = 1_000;
@@ -37,6 +37,25 @@ pub(crate) struct Limits {
     pub allow_http: Vec<Origin>,
     /// Nothing that it does may have an effect, so it is denied even those.
     pub rehearsal: bool,
+}
+
+impl Limits {
+    /// From the keys of these names.
+    pub fn of(
+        fuel: Option<Count>,
+        memory: Option<Size>,
+        deadline: Option<Period>,
+        allow_http: Option<&List<Origin>>,
+    ) -> Self {
+        let default = Self::default();
+        Self {
+            fuel: fuel.map(|fuel| fuel.0),
+            memory: memory.unwrap_or(default.memory),
+            deadline: deadline.unwrap_or(default.deadline),
+            allow_http: allow_http.cloned().unwrap_or_default().0,
+            ..default
+        }
+    }
 }
 
 impl Default for Limits {

@@ -85,6 +85,7 @@ impl WasmStage {
             let used = std::mem::replace(&mut self.used, true);
             let answer = instance.call(call, cx);
             (self.fuel, self.memory) = (instance.fuel(), instance.memory());
+            cx.note_call(|| self.program.sha256(), self.fuel);
             match answer {
                 Ok(verdict) => {
                     if instance.is_leaking() {

@@ -166,3 +166,48 @@ CREATE TABLE lineage (
     PRIMARY KEY (tree, trip, stage, destination)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX lineage_by_later_id ON lineage (id) WHERE id IS NOT NULL;
+
+-- An id is its prefix, `stamp` and `random`. `stamp` is when it was made.
+CREATE TABLE invocations (
+    stamp INTEGER PRIMARY KEY,
+    random INTEGER NOT NULL,
+    action TEXT NOT NULL,
+    tenant TEXT NOT NULL,
+    client TEXT NOT NULL,
+    status TEXT NOT NULL,
+    -- Set when it ends, if it is not kept for ever.
+    expires INTEGER,
+    -- While it is pending: the stage where it goes on, and in `local` and `envelope` its message.
+    stage TEXT,
+    facts TEXT NOT NULL,
+    parameters BLOB NOT NULL,
+    result BLOB,
+    local TEXT,
+    envelope BLOB
+) STRICT;
+CREATE INDEX invocations_pending ON invocations (stamp) WHERE stage IS NOT NULL;
+CREATE INDEX invocations_by_expiry ON invocations (expires) WHERE expires IS NOT NULL;
+
+CREATE TABLE events (
+    -- In the order of their commits.
+    number INTEGER PRIMARY KEY,
+    invocation INTEGER NOT NULL,
+    stamp INTEGER NOT NULL,
+    random INTEGER NOT NULL,
+    kind TEXT NOT NULL,
+    payload BLOB NOT NULL
+) STRICT;
+CREATE INDEX events_by_invocation ON events (invocation);
+
+-- The sums outlast the invocations.
+CREATE TABLE costs (
+    tenant TEXT NOT NULL,
+    client TEXT NOT NULL,
+    action TEXT NOT NULL,
+    invocations INTEGER NOT NULL,
+    fuel INTEGER NOT NULL,
+    nanos INTEGER NOT NULL,
+    -- In millionths.
+    price INTEGER NOT NULL,
+    PRIMARY KEY (tenant, client, action)
+) STRICT, WITHOUT ROWID;

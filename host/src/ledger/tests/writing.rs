@@ -39,6 +39,7 @@ fn a_full_disk_takes_nothing_of_a_commit_and_the_ledger_recovers() {
     let state = rig.state_space("p", "s").unwrap();
     let ids = rig.id_marks("p", "dedupe", Duration::from_secs(1)).unwrap();
     let changes = Changes {
+        invocations: Vec::new(),
         lineage: Vec::new(),
         gossip: Vec::new(),
         revived: Vec::new(),

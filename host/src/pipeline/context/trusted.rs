@@ -92,7 +92,10 @@ impl Context<'_> {
     /// Sends a message that this stage has failed through it again, once the input in hand
     /// is done. Its dead letter, if it has one, is removed.
     pub(crate) fn revive(&mut self, message: Message) {
-        self.walk.revived.push_back((self.seat.name.clone(), message));
+        // An invocation that has failed has had its answer.
+        if self.seat.duty.is_none() {
+            self.walk.revived.push_back((self.seat.name.clone(), message));
+        }
     }
 
     /// Call before a long wait, so that neither earlier messages nor the ledger wait too.

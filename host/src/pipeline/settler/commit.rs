@@ -86,7 +86,9 @@ impl Settler {
             }
             record.outcome.kept = matches!(self.policy.last_resort(), OnError::DeadLetter | OnError::Panic)
                 // What the input turned away is not whole, and its caller still has it.
-                && !(record.refusable && record.outcome.stage == INPUT);
+                && !(record.refusable && record.outcome.stage == INPUT)
+                // An invocation's failure is in its record, and must not be replayed.
+                && record.effects.leg.is_none();
             if record.outcome.kept && record.is_strangers_doing() {
                 let (count, bytes) = strangers.get_or_insert_with(|| {
                     self.storage.strangers(&self.env.pipeline).unwrap_or((STRANGERS_COUNT, 0))
@@ -152,6 +154,7 @@ impl Settler {
             changes.writes.extend_from_slice(record.writes());
             changes.keeps.extend_from_slice(&record.effects.keeps);
             changes.revived.extend(record.effects.revives.as_deref().cloned());
+            changes.invocations.extend(record.saved().cloned());
             changes.gossip.extend(record.effects.spreads.clone());
             self.parked_rows(record, &mut changes);
             if record.outcome.kept && !record.is_parked() {
@@ -160,7 +163,9 @@ impl Settler {
             let first = changes.waiting.len();
             for copy in &record.effects.sends {
                 if let Fate::Waits { row, attempts, .. } = copy.fate {
-                    let counted = record.is_final() || matches!(record.role, Role::Midway(_));
+                    let counted = record.is_final()
+                        || matches!(record.role, Role::Midway(_))
+                        || record.effects.leg.is_some();
                     changes.waiting.push(Waiting {
                         counted,
                         attempts,

@@ -69,7 +69,8 @@ impl Settler {
                     kept.extract_if(.., |lane| lane.name == to.name).next().expect("it was kept")
                 }
             };
-            (lane.stage, lane.outbox_first) = (to.stage, to.outbox_first);
+            lane.stage = to.stage;
+            (lane.outbox_first, lane.after_commit) = (to.outbox_first, to.after_commit);
             self.lanes.push(lane);
         }
         self.policy = policy;

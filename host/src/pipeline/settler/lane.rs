@@ -25,12 +25,16 @@ pub(crate) struct Destination {
     /// Its copies go to the outbox without a wait for the answer, because the answer
     /// may need something that this pipeline holds until it commits.
     pub outbox_first: bool,
+    /// Its copies are sent only from the outbox, because they tell of a change that is not true
+    /// before its commit.
+    pub after_commit: bool,
 }
 
 pub(super) struct Lane {
     pub name: SmolStr,
     pub stage: SmolStr,
     pub outbox_first: bool,
+    pub after_commit: bool,
     sink: Box<dyn Sink>,
     pub gauge: Arc<Gauge>,
     /// It is about to be dropped, and starts no new flight.
@@ -85,6 +89,7 @@ impl Lane {
             name,
             stage: SmolStr::default(),
             outbox_first: false,
+            after_commit: false,
             sink,
             gauge: gauge.into(),
             leaving: false,
@@ -104,12 +109,16 @@ impl Lane {
         self.backlog == 0 && self.flight.is_none()
     }
 
+    pub fn sends_at_once(&self) -> bool {
+        self.is_clear() && !self.after_commit
+    }
+
     pub fn patience(&self) -> Option<Duration> {
         if self.outbox_first { Some(Duration::ZERO) } else { self.sink.patience() }
     }
 
     pub fn is_prompt(&self) -> bool {
-        !self.outbox_first && self.sink.is_prompt()
+        !self.outbox_first && !self.after_commit && self.sink.is_prompt()
     }
 
     pub fn delivery(&self, record: &Record, message: &Message, can_wait: bool) -> Delivery {

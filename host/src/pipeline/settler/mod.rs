@@ -216,6 +216,9 @@ impl Record {
     /// Whether its outcome is counted now. If copies of a message wait in the outbox,
     /// the last of them decides. One that is parked, or that a halt has cut off, will come again.
     fn is_final(&self) -> bool {
+        if let Some(leg) = &self.effects.leg {
+            return !leg.suspended || self.outcome.verdict != Verdict::Continue;
+        }
         let waits =
             || self.effects.sends.iter().any(|copy| matches!(copy.fate, Fate::Waits { .. }));
         matches!(self.role, Role::Root(..) | Role::Child)

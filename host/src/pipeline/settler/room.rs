@@ -50,6 +50,10 @@ impl Settler {
             if count > 0 {
                 return count;
             }
+            // A leg is either the first, which can be refused, or prepaid.
+            if records[0].effects.leg.is_some() && self.turn_away(records, &why) {
+                continue;
+            }
             // To wait here could be to wait for ever, if messages that free room must pass this
             // way or have this pipeline's turn. So what is in hand lands, and inputs are barred.
             if self.mailbox.is_in_the_way() || self.inbox.has_prepaid() {
@@ -156,13 +160,15 @@ impl Settler {
             .chain(record.effects.spreads.iter().map(row));
         let waiting = record.effects.sends.iter().filter(|copy| {
             copy.fate.needs_a_row()
-                || !self.lanes[copy.lane].is_clear()
+                || !self.lanes[copy.lane].sends_at_once()
                 || self.lanes[copy.lane].outbox_first
         });
         let kept = record.is_parked()
             || (matches!(record.outcome.verdict, Verdict::Fail(_))
+                && record.effects.leg.is_none()
                 && self.policy.last_resort() == OnError::DeadLetter);
         writes.chain(keeps).chain(waiting.map(|copy| row(&copy.message))).sum::<u64>()
+            + record.saved().map_or(0, |saved| saved.weight() as u64)
             + if kept { row(&record.outcome.message) } else { 0 }
     }
 }

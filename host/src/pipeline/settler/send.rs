@@ -47,7 +47,7 @@ impl Settler {
         let due: Vec<_> = lanes.map(|lane| (lane, due_for(records, lane))).collect();
         let mut flights = Vec::new();
         for (lane, spots) in due.into_iter().filter(|(_, spots)| !spots.is_empty()) {
-            if self.lanes[lane].is_clear() {
+            if self.lanes[lane].sends_at_once() {
                 let (to, can_wait) = (&mut self.lanes[lane], self.policy.waits());
                 let flight = to.head_start.take().unwrap_or_else(|| {
                     let batch = spots.iter().map(|&(record, copy)| (&records[record], copy));

@@ -9,7 +9,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::request::listed;
-use crate::settings::Secret;
+use crate::pipeline::invocation::{Actor, ActorType};
+use crate::settings::{Grant, List, Name, Secret};
 
 /// A program that may post to this node.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -18,9 +19,26 @@ use crate::settings::Secret;
 pub(crate) struct ClientSettings {
     /// What it sends as `Authorization: Bearer TOKEN`.
     pub token: Secret,
+    /// The tenant that it acts for, if the node has any.
+    pub tenant: Option<Name>,
+    /// What sort of caller it is. The default is "person".
+    #[serde(default)]
+    pub actor_type: ActorType,
+    /// Its roles, for `permit` and for policies.
+    #[serde(default)]
+    pub roles: List<Grant>,
+    /// Its permissions, likewise.
+    #[serde(default)]
+    pub permissions: List<Grant>,
 }
 
 impl ClientSettings {
+    /// Empty if the node has tenants, and it is of none.
+    pub fn tenant(&self, has_tenants: bool) -> &str {
+        let unset = if has_tenants { "" } else { Actor::ONLY_TENANT };
+        self.tenant.as_ref().map_or(unset, |name| &name.0)
+    }
+
     pub fn check_token(&self) -> Result<(), &'static str> {
         match self.token.expose().as_bytes() {
             [] => Err("a token cannot be empty"),
@@ -31,7 +49,7 @@ impl ClientSettings {
 }
 
 /// Hashes are compared, so that the time taken tells nothing of a token, not even its length.
-pub(super) struct Tokens(Vec<(String, [u8; 32])>);
+pub(crate) struct Tokens(Vec<(String, [u8; 32])>);
 
 impl Tokens {
     pub fn of<'c>(clients: impl IntoIterator<Item = (&'c String, &'c ClientSettings)>) -> Self {
@@ -42,7 +60,11 @@ impl Tokens {
     }
 
     pub fn client(&self, headers: &HeaderMap) -> Option<&str> {
-        let given = Sha256::digest(bearer(headers).or_else(|| offered_token(headers))?);
+        self.owner(&bearer(headers).or_else(|| offered_token(headers))?)
+    }
+
+    pub fn owner(&self, token: &[u8]) -> Option<&str> {
+        let given = Sha256::digest(token);
         let mut found = None;
         for (name, hash) in &self.0 {
             if hash[..].ct_eq(&given[..]).into() {

@@ -27,8 +27,7 @@ use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
 pub(crate) use caller::Caller;
-pub(crate) use clients::ClientSettings;
-use clients::Tokens;
+pub(crate) use clients::{ClientSettings, Tokens};
 use crowd::Crowd;
 pub(crate) use messages::{Posted, oversize};
 pub(crate) use reply::{Reply, Response};

@@ -1,0 +1,94 @@
+//! `permit`: checks that the tenant is entitled to the action, and that a person may run it.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use smol_str::SmolStr;
+
+use super::{Build, Built, Governance, Site, fallible};
+use crate::message::Kinds;
+use crate::pipeline::invocation::{Actor, ActorType, Fault, Stopped};
+use crate::pipeline::{Failure, Reason, Verdict, clip};
+use crate::settings::{Grant, List};
+
+/// What a person needs for the action. Other actors need none of it.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+#[schemars(rename = "Permit")]
+pub(crate) struct Settings {
+    /// The roles, all of them.
+    roles: List<Grant>,
+    /// The permissions, all of them.
+    permissions: List<Grant>,
+}
+
+/// An organisation whose clients share their data.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Tenant {
+    /// The namespaces of the actions that it may run, in which `*` stands for any text.
+    pub namespaces: List<String>,
+}
+
+/// `lending`, in `lending.accept_offer`.
+pub(crate) fn namespace(action: &str) -> &str {
+    action.split_once('.').map_or(action, |(namespace, _)| namespace)
+}
+
+impl Governance {
+    pub fn entitles(&self, tenant: &str, action: &str) -> bool {
+        match self.tenants.get(tenant) {
+            Some(tenant) => Kinds(tenant.namespaces.0.clone()).matches(namespace(action)),
+            None => self.tenants.is_empty(),
+        }
+    }
+}
+
+impl Build for Settings {
+    fn unconfigured() -> Option<Self> {
+        Some(Self::default())
+    }
+
+    fn build(&self, site: &mut dyn Site) -> Built {
+        let settings = self.clone();
+        let tenants =
+            Governance { tenants: site.governance().tenants.clone(), ..Governance::default() };
+        fallible(move |cx| {
+            let record = &cx.underway()?.record;
+            let (action, actor) = (record.action.clone(), record.facts.actor.clone());
+            // This pipeline has the policies and the handler of one kind only.
+            if cx.kind() != action {
+                let detail = format_args!(
+                    "a stage has changed the kind from `{action}` to `{}`",
+                    clip(cx.kind(), 80)
+                );
+                return Err(Failure::new(Reason::Sealed, detail));
+            }
+            let actor = actor.ok_or_else(|| Failure::stage_error("`auth` has not run"))?;
+            Ok(settings
+                .refusal(&tenants, &actor, &action)
+                .map_or(Verdict::Continue, |why| cx.refuse(why)))
+        })
+    }
+}
+
+impl Settings {
+    fn refusal(&self, tenants: &Governance, actor: &Actor, action: &str) -> Option<Stopped> {
+        if !tenants.entitles(&actor.tenant, action) {
+            let detail = match actor.tenant.as_str() {
+                "" => format!("client `{}` has no tenant", actor.client),
+                tenant => format!("tenant `{tenant}` is not entitled to `{}`", namespace(action)),
+            };
+            return Some(Stopped::new(Fault::Forbidden, "not_entitled", detail));
+        }
+        let lacks = |what: &str, needed: &List<Grant>, held: &[SmolStr]| {
+            let Grant(missing) = needed.0.iter().find(|it| !held.iter().any(|own| *own == it.0))?;
+            let detail = format_args!("client `{}` lacks the {what} `{missing}`", actor.client);
+            Some(Stopped::new(Fault::Forbidden, &format!("missing_{what}"), detail))
+        };
+        if actor.actor_type != ActorType::Person {
+            return None;
+        }
+        lacks("role", &self.roles, &actor.roles)
+            .or_else(|| lacks("permission", &self.permissions, &actor.permissions))
+    }
+}

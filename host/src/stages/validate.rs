@@ -1,0 +1,20 @@
+//! `validate`.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Build, Built, Site};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub(crate) struct Settings(crate::settings::Json);
+
+impl Build for Settings {
+    fn build(&self, _: &mut dyn Site) -> Built {
+        Err("it is not built yet".into())
+    }
+}
+impl Settings {
+    pub fn schema(&self) -> &serde_json::Value {
+        &self.0.0
+    }
+}
