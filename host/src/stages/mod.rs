@@ -61,6 +61,7 @@ macro_rules! builtins {
     ($($name:literal => $variant:ident($settings:ty),)*) => {
         /// A built-in with its settings.
         #[derive(Clone, Debug, PartialEq)]
+        #[allow(clippy::large_enum_variant, reason = "a plan has few, and no message meets one")]
         pub(crate) enum Builtin {
             $($variant(Option<$settings>),)*
         }
