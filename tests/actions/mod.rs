@@ -2,7 +2,9 @@
 
 mod access;
 mod applying;
+mod commands;
 mod ending;
+mod http;
 mod placing;
 
 use stagehost::{Action, Config, Context, Invocation, Node, NodeBuilder, Stage, Verdict};

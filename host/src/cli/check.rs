@@ -42,6 +42,8 @@ impl Check {
             pipelines.iter().filter(|p| p.is_unverified()).map(|p| &p.name).collect();
         let public = pipelines.iter().filter(|p| p.from.contains(&Source::Http { public: true }));
         let public: Vec<_> = public.map(|p| &p.name).collect();
+        let actions: Map<_, _> =
+            config.plan.actions().map(|p| (p.intake.kind.to_string(), json!(p.name))).collect();
         if common.json {
             let orders: Map<_, _> =
                 orders.map(|(pipeline, order)| (pipeline.name.clone(), json!(order))).collect();
@@ -51,6 +53,9 @@ impl Check {
             }
             if !public.is_empty() {
                 report["public"] = json!(public);
+            }
+            if !actions.is_empty() {
+                report["actions"] = actions.into();
             }
             for stage in &stages {
                 report["stages"][stage.pipeline][stage.name] = as_json(stage);
@@ -70,6 +75,9 @@ impl Check {
             }
             for name in public {
                 answer(format_args!("pipeline `{name}` takes HTTP input without a token"));
+            }
+            if !actions.is_empty() && config.plan.http.is_none() {
+                answer("there is no `[http]`, so only `stagehost invoke` can ask for an action");
             }
             answer("");
             graph.text().iter().for_each(answer);

@@ -38,9 +38,17 @@ impl Graph {
         let secrets = from_environment(written);
         for (at, pipeline) in plan.pipelines.iter().enumerate() {
             let ticks = pipeline.ticking().map(|stage| format!("tick:{stage}"));
-            for input in pipeline.from.iter().map(ToString::to_string).chain(ticks) {
+            let action = pipeline.is_action().then(|| format!("invoke:{}", pipeline.intake.kind));
+            let inputs = action.into_iter().chain(pipeline.from.iter().map(ToString::to_string));
+            for input in inputs.chain(ticks) {
                 let from = graph.node(Shape::Input, &input);
                 graph.edges.push(Edge { from, to: at, label: String::new(), errors: false });
+            }
+            let steps = pipeline.saga().into_iter().flat_map(|saga| saga.actions());
+            for step in BTreeSet::from_iter(steps).into_iter().filter_map(|kind| plan.action(kind))
+            {
+                let to = graph.node(Shape::Pipeline, &step.name);
+                graph.edges.push(Edge { from: at, to, label: "saga".into(), errors: false });
             }
             for (stage, target) in pipeline.targets() {
                 let to = match &target.address {

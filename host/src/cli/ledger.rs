@@ -91,6 +91,9 @@ impl Ledger {
             out.line(Finding::ALL.map(count).join(", "))?;
         }
         out.finish()?;
+        if browser.last(Shelf::Messages)? == 0 && browser.last_invocation()? > 0 {
+            tell("the ledger has no stored messages; see `stagehost invocations` for its actions");
+        }
         missing.check()
     }
 }

@@ -2,9 +2,12 @@
 
 mod build;
 mod check;
+mod costs;
 mod dlq;
 mod graph;
 mod init;
+mod invocations;
+mod invoke;
 mod key;
 mod ledger;
 mod lineage;
@@ -32,6 +35,8 @@ use crate::{Config, Error};
 const COULD_NOT_RUN: u8 = 1;
 const WRONG_USE: u8 = 2;
 const DEAD_LETTERS: u8 = 3;
+/// As with dead letters, the node has run and the work is not done.
+const NOT_APPLIED: u8 = 3;
 
 /// Runs signed message pipelines with sandboxed WebAssembly stages.
 #[derive(Parser)]
@@ -59,6 +64,9 @@ enum Command {
     Check(check::Check),
     Status(status::Status),
     Reload(reload::Reload),
+    Invoke(invoke::Invoke),
+    Invocations(invocations::Invocations),
+    Costs(costs::Costs),
     Dlq(dlq::Dlq),
     Ledger(ledger::Ledger),
     Lineage(lineage::Lineage),
@@ -79,6 +87,9 @@ pub fn main() -> ExitCode {
         Command::Check(check) => check.run(&common),
         Command::Status(status) => status.run(&common),
         Command::Reload(reload) => reload.run(&common),
+        Command::Invoke(invoke) => invoke.run(&common),
+        Command::Invocations(invocations) => invocations.run(&common),
+        Command::Costs(costs) => costs.run(&common),
         Command::Dlq(dlq) => dlq.run(&common),
         Command::Ledger(ledger) => ledger.run(&common),
         Command::Lineage(lineage) => lineage.run(&common),

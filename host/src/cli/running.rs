@@ -1,15 +1,19 @@
 //! What the commands that talk to a running node have in common.
 
-use std::{path::PathBuf, time::Duration};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use clap::Args;
 use serde_json::Value;
 
-use super::{Common, escaped};
+use super::{Common, escaped, tell};
 use crate::Error;
 use crate::config::locate_data;
 use crate::node::socket::{self, AskError, Request};
+
+/// How long the ledger may be held by a process that does not answer, such as a loading node.
+const LOCK_PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub(super) struct Running {
@@ -30,16 +34,34 @@ impl Running {
         patience: Duration,
     ) -> anyhow::Result<Value> {
         let data = self.data(common)?;
-        socket::ask(&data, request, patience).map_err(|error| match error {
-            AskError::Refused(refusal) => refusal.into(),
-            AskError::NoNode => anyhow!(
-                "no node is running on the data folder `{}`, or it is still loading; start one \
-                 with `stagehost run`, or name another folder with `--data DIR`",
-                data.display()
-            ),
-            other => other.into(),
-        })
+        socket::ask(&data, request, patience).map_err(|error| unanswered(error, &data))
     }
+}
+
+pub(super) fn unanswered(error: AskError, data: &Path) -> anyhow::Error {
+    match error {
+        AskError::Refused(refusal) => refusal.into(),
+        AskError::Usage(why) => Error::Usage(why).into(),
+        AskError::NoNode => anyhow!(
+            "no node is running on the data folder `{}`, or it is still loading; start one \
+             with `stagehost run`, or name another folder with `--data DIR`",
+            data.display()
+        ),
+        other => other.into(),
+    }
+}
+
+/// One pause of a wait that began `since`.
+pub(super) fn wait_for_ledger(since: &mut Option<Instant>) -> anyhow::Result<()> {
+    const HELD: &str =
+        "the ledger is held by another command, or by a node that is loading or stopping";
+    let since = since.get_or_insert_with(|| {
+        tell(format_args!("waiting: {HELD}"));
+        Instant::now()
+    });
+    anyhow::ensure!(since.elapsed() < LOCK_PATIENCE, "{HELD}; try again later");
+    std::thread::sleep(Duration::from_millis(100));
+    Ok(())
 }
 
 fn locate(common: &Common) -> Result<PathBuf, Error> {

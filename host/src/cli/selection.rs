@@ -1,4 +1,4 @@
-//! Chooses rows of the ledger, for `dlq` and `ledger`.
+//! Chooses rows of the ledger, for the commands that list them.
 
 use std::collections::BTreeSet;
 use std::{fmt, str::FromStr};
@@ -7,7 +7,7 @@ use anyhow::bail;
 use clap::Args;
 use jiff::{Timestamp, civil::DateTime, tz::Offset};
 
-use crate::ledger::{Browser, Entry, Head, Shelf};
+use crate::ledger::{Account, Browser, Entry, Head, Shelf};
 use crate::message::{Clock, Id, Kinds};
 use crate::settings::Period;
 
@@ -28,6 +28,19 @@ pub(super) struct Selection {
     /// Only those from before this time
     #[arg(long, value_name = "TIME", value_parser = time)]
     until: Option<i128>,
+}
+
+#[derive(Args)]
+pub(super) struct Accounts {
+    /// Only those of this action, in which `*` stands for any text
+    #[arg(long, value_name = "KIND")]
+    action: Option<String>,
+    /// Only those of this tenant
+    #[arg(long, value_name = "NAME")]
+    tenant: Option<String>,
+    /// Only those of this client
+    #[arg(long, value_name = "NAME")]
+    client: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -97,6 +110,14 @@ impl Selection {
     }
 }
 
+impl Accounts {
+    pub fn fits(&self, account: &Account) -> bool {
+        self.tenant.as_ref().is_none_or(|tenant| *tenant == account.tenant)
+            && self.client.as_ref().is_none_or(|client| *client == account.client)
+            && self.action.clone().is_none_or(|kind| Kinds(vec![kind]).matches(&account.action))
+    }
+}
+
 impl Missing {
     pub fn check(self) -> anyhow::Result<()> {
         let names: Vec<_> = self.1.iter().map(Choice::to_string).collect();
@@ -128,7 +149,7 @@ impl fmt::Display for Choice {
     }
 }
 
-fn time(text: &str) -> Result<i128, &'static str> {
+pub(super) fn time(text: &str) -> Result<i128, &'static str> {
     time_at(text, Clock::default().now())
         .ok_or("expected a time such as 2026-12-21T08:00:00Z, a date, or an age such as 2h")
 }

@@ -1,5 +1,6 @@
 //! The data folder and its ledger. The only place with SQL.
 
+mod audit;
 mod browser;
 mod dead_letters;
 mod error;
@@ -31,6 +32,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
+pub(crate) use audit::{Account, Cost, Heading};
 pub(crate) use browser::Browser;
 pub(crate) use error::LedgerError;
 pub(crate) use folder::{DataFolder, create_key};

@@ -1,5 +1,7 @@
 //! What each path of the node's HTTP server does, and who may use it.
 
+mod actions;
+
 use std::{borrow::Cow, sync::Arc};
 
 use async_trait::async_trait;
@@ -20,10 +22,19 @@ pub(super) struct Routes(pub Arc<Shared>);
 impl Handler for Routes {
     async fn handle(&self, request: &mut Request) -> Result<Response, Reply> {
         let path = request.path().to_owned();
+        if let Some(kind) = path.strip_prefix("/invoke/").map(Request::kind_from) {
+            return self.invoke(&kind, request).await.map_err(|reply| reply.for_action(&kind));
+        }
         match path.split('/').skip(1).collect::<Vec<_>>()[..] {
             ["pipelines", name] => self.pipeline(name, request).await,
             ["mesh", "message"] => self.mesh(request).await,
-            _ => Err(Reply::not_found("the routes are `/pipelines/NAME` and `/mesh/message`")),
+            ["invocations", id] => self.invocation(id, request).await,
+            ["invocations", id, "provenance"] => self.provenance(id, request).await,
+            ["openapi.json"] => self.openapi(request),
+            _ => Err(Reply::not_found(
+                "the routes are `/pipelines/NAME`, `/mesh/message`, `/invoke/KIND`, \
+                 `/invocations/ID` and `/openapi.json`",
+            )),
         }
     }
 }
@@ -36,7 +47,9 @@ impl Routes {
         if !request.is_websocket() {
             request.require_method("POST")?;
         }
-        if !door.is_public() {
+        if door.is_public() {
+            request.require_no_lockout()?;
+        } else {
             request.require_client()?;
         }
         let gate = || Gate { shared: self.0.clone(), pipeline: door.env.pipeline.clone() };
@@ -55,6 +68,7 @@ impl Routes {
         let door = self.doors(served).pop();
         let door = door.ok_or_else(|| Reply::not_found("no pipeline here reads the mesh"))?;
         request.require_method("POST")?;
+        request.require_no_lockout()?;
         self.take(request, door.largest_input(), served).await
     }
 

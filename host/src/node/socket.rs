@@ -3,6 +3,8 @@
 //! A client writes a [`Request`] as a line of JSON, and gets lines of [`Reply`] back. Only the
 //! commands speak this, so it is no public interface.
 
+mod invoke;
+
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
@@ -19,13 +21,15 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
 use super::{Error, Remote};
-use crate::config::ConfigError;
+use crate::config::{ConfigError, NodeSettings};
+pub(crate) use invoke::{Order, Told};
 
 const NAME: &str = "socket";
 /// Further clients wait for their turn.
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST: u64 = 64 << 10;
-const MAX_REPLY: u64 = 64 << 20;
+/// The answer to an action holds its result and all its events.
+const MAX_REPLY: u64 = 1 << 30;
 /// How long a client may take to send a line, or to take one.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -36,6 +40,7 @@ pub(crate) enum Request {
     Reload,
     Replay { numbers: Vec<i64>, at: Option<String> },
     Delete { numbers: Vec<i64> },
+    Invoke(Order),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -43,6 +48,7 @@ pub(crate) enum Request {
 enum Reply {
     Answer(Value),
     Refused(Refusal),
+    Usage(String),
     Failed(String),
 }
 
@@ -147,7 +153,13 @@ async fn converse(stream: UnixStream, remote: Remote) -> io::Result<()> {
     let mut client = Lines(BufReader::new(stream));
     while let Some(line) = timeout(CLIENT_PATIENCE, client.read(MAX_REQUEST)).await?? {
         let reply = match serde_json::from_slice(&line) {
-            Ok(request) => reply_to(request, &remote).await,
+            Ok(mut request) => {
+                if let Request::Invoke(order) = &mut request {
+                    order.parameters =
+                        timeout(CLIENT_PATIENCE, client.bytes(order.length)).await??.into();
+                }
+                reply_to(request, &remote).await
+            }
             Err(error) => Reply::Failed(format!(
                 "the node, which is stagehost {}, does not know this request: {error}",
                 env!("CARGO_PKG_VERSION")
@@ -167,10 +179,12 @@ async fn reply_to(request: Request, remote: &Remote) -> Reply {
         Request::Reload => remote.reload().await.map(|reloaded| json!(reloaded)),
         Request::Replay { numbers, at } => remote.replay(numbers, at).await.map(|it| json!(it)),
         Request::Delete { numbers } => remote.delete(numbers).await.map(|it| json!(it)),
+        Request::Invoke(order) => remote.invoke(order).await.map(|it| json!(it)),
     };
     match answer {
         Ok(answer) => Reply::Answer(answer),
         Err(Error::Config(error)) => Reply::Refused((&error).into()),
+        Err(Error::Usage(why)) => Reply::Usage(why),
         Err(error) => Reply::Failed(error.to_string()),
     }
 }
@@ -187,6 +201,16 @@ impl Lines {
             Some(b'\n') => Ok(Some(line)),
             _ if length as u64 == max => Err(io::Error::other("a line is too long")),
             _ => Ok(None),
+        }
+    }
+
+    /// Memory is taken as they come.
+    async fn bytes(&mut self, length: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let most = length.min(NodeSettings::LARGEST_MESSAGE.0);
+        match (&mut self.0).take(most).read_to_end(&mut bytes).await? as u64 == length {
+            true => Ok(bytes),
+            false => Err(ErrorKind::UnexpectedEof.into()),
         }
     }
 
@@ -209,6 +233,8 @@ pub(crate) enum AskError {
     #[error(transparent)]
     Refused(Refusal),
     #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
     Failed(String),
     #[error("cannot talk to the node: {0}")]
     Io(io::Error),
@@ -230,10 +256,14 @@ pub(crate) fn ask(data: &Path, request: &Request, patience: Duration) -> Result<
         let address = Address::of(data)?;
         let mut node = Lines(BufReader::new(UnixStream::connect(&address.path).await?));
         node.write(request).await?;
+        if let Request::Invoke(order) = request {
+            node.0.write_all(&order.parameters).await?;
+        }
         let line = node.read(MAX_REPLY).await?.ok_or(AskError::Gone)?;
         match serde_json::from_slice(&line).map_err(io::Error::from)? {
             Reply::Answer(answer) => Ok(answer),
             Reply::Refused(refusal) => Err(AskError::Refused(refusal)),
+            Reply::Usage(why) => Err(AskError::Usage(why)),
             Reply::Failed(why) => Err(AskError::Failed(why)),
         }
     };

@@ -1,6 +1,7 @@
 //! What a node tells of its work.
 
 mod outcome_file;
+pub(crate) mod prov;
 mod tally;
 
 pub(crate) use outcome_file::OutcomeFile;

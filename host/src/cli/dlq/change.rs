@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use clap::Args;
@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::{Cause, Letters};
 use crate::cli::listing::counted;
+use crate::cli::running::wait_for_ledger;
 use crate::cli::selection::{Missing, Selection};
 use crate::cli::{COULD_NOT_RUN, Common, answer, escaped, tell};
 use crate::ledger::{Browser, DataFolder, Head, Ledger, LedgerError, Shelf};
@@ -23,8 +24,6 @@ use crate::{Config, Error};
 /// A step's numbers fit in one request.
 const STEP_LETTERS: usize = 1000;
 const STEP_BYTES: u64 = 8 << 20;
-/// How long the ledger may be held by a process that does not answer, such as a loading node.
-const LOCK_PATIENCE: Duration = Duration::from_secs(60);
 /// How many letters are named for each reason to stay.
 const NAMED: usize = 10;
 
@@ -158,7 +157,7 @@ impl Clerk<'_> {
                 answer => return Ok(serde_json::from_value(answer?)?),
             }
             match Ledger::open(self.folder, Size(u64::MAX), Arc::default()) {
-                Err(LedgerError::InUse { .. }) => wait(&mut waiting)?,
+                Err(LedgerError::InUse { .. }) => wait_for_ledger(&mut waiting)?,
                 opened => self.ledger = Some(opened?),
             }
         };
@@ -171,16 +170,4 @@ impl Clerk<'_> {
         };
         Ok(dead_letters::replay(ledger, &config.plan, numbers, at)?)
     }
-}
-
-fn wait(since: &mut Option<Instant>) -> anyhow::Result<()> {
-    const HELD: &str =
-        "the ledger is held by another command, or by a node that is loading or stopping";
-    let since = since.get_or_insert_with(|| {
-        tell(format_args!("waiting: {HELD}"));
-        Instant::now()
-    });
-    anyhow::ensure!(since.elapsed() < LOCK_PATIENCE, "{HELD}; try again later");
-    std::thread::sleep(Duration::from_millis(100));
-    Ok(())
 }

@@ -75,6 +75,10 @@ impl Tokens {
     }
 }
 
+pub(super) fn has_token(headers: &HeaderMap) -> bool {
+    bearer(headers).is_some() || offered_token(headers).is_some()
+}
+
 fn bearer(headers: &HeaderMap) -> Option<Vec<u8>> {
     let (scheme, token) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim_start().into())

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http::StatusCode;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::header::CONTENT_TYPE;
 
 use super::{Reply, Request, Response};
 use crate::message::Message;
@@ -84,11 +84,7 @@ impl Request {
     }
 
     async fn lines(&mut self, blank: &Message, limit: usize) -> Result<Vec<Message>, Reply> {
-        if self.head.headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
-            let (status, detail) =
-                (StatusCode::UNSUPPORTED_MEDIA_TYPE, "send JSON Lines uncompressed");
-            return Err(Reply::refusal(status, "unsupported_encoding", detail));
-        }
+        self.require_unencoded("JSON Lines")?;
         let (body, most) = (self.body(limit).await?, self.terms.settings.max_lines.0);
         let count = split(&body).count();
         if count as u64 > most {
@@ -107,7 +103,7 @@ impl Request {
         let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
         message.set_header("content-type", content_type.filter(|value| !value.is_empty()));
         message.set_meta("auth.client", self.client());
-        message.set_meta("http.remote", Some(&self.visit.remote.ip().to_canonical().to_string()));
+        message.set_meta("http.remote", Some(&self.origin.to_string()));
         for name in headers.keys().filter(|name| is_for_stages(name.as_str())) {
             let values = headers.get_all(name).iter();
             let values: Vec<_> = values.map(|it| String::from_utf8_lossy(it.as_bytes())).collect();

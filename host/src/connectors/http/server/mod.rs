@@ -1,11 +1,15 @@
 //! The node's own server. It keeps the limits and knows the clients; a [`Handler`] has the routes.
 
+mod actions;
 mod caller;
 mod clients;
 mod connection;
 mod crowd;
 mod events;
+mod lockout;
 mod messages;
+pub(crate) mod openapi;
+mod proxies;
 mod reply;
 mod request;
 mod session;
@@ -26,9 +30,11 @@ use tokio::task::AbortHandle;
 use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
+pub(crate) use actions::Asked;
 pub(crate) use caller::Caller;
 pub(crate) use clients::{ClientSettings, Tokens};
 use crowd::Crowd;
+use lockout::Lockout;
 pub(crate) use messages::{Posted, oversize};
 pub(crate) use reply::{Reply, Response};
 pub(crate) use request::Request;
@@ -74,6 +80,7 @@ pub(crate) struct Server {
 struct House {
     terms: Mutex<Option<Arc<Terms>>>,
     crowd: Arc<Crowd>,
+    lockout: Mutex<Lockout>,
     control: Arc<Control>,
     handler: Box<dyn Handler>,
     sessions: Arc<Sessions>,
@@ -92,8 +99,8 @@ impl Server {
         control: Arc<Control>,
         sessions: Arc<Sessions>,
     ) -> Self {
-        let (terms, crowd) = Default::default();
-        let house = House { terms, crowd, control, handler: Box::new(handler), sessions };
+        let (terms, crowd, lockout) = Default::default();
+        let house = House { terms, crowd, lockout, control, handler: Box::new(handler), sessions };
         Self { house: house.into(), accepting: None }
     }
 

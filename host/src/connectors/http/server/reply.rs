@@ -1,6 +1,6 @@
 //! What a sender is told. The status alone says whether to send again.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, SEC_WEBSOCKET_VERSION, WWW_AUTHENTICATE};
@@ -18,7 +18,9 @@ const MAX_DETAIL: usize = 1024;
 pub(crate) struct Reply {
     pub(super) status: StatusCode,
     pub(super) json: String,
-    allow: Option<&'static str>,
+    pub(super) allow: Option<&'static str>,
+    /// Set for an address that is locked out.
+    pub(super) retry_after: Option<Duration>,
 }
 
 pub(crate) struct Response(pub(super) Answer);
@@ -50,7 +52,7 @@ impl Reply {
         let status = status(outcome);
         fields["kept"] = outcome.kept.into();
         fields["status"] = status.as_u16().into();
-        Self { status, json: fields.to_string(), allow: None }
+        Self { status, json: fields.to_string(), allow: None, retry_after: None }
     }
 
     pub(super) fn refusal(status: StatusCode, reason: &str, detail: impl fmt::Display) -> Self {
@@ -60,7 +62,7 @@ impl Reply {
             "kept": false,
             "status": status.as_u16(),
         });
-        Self { status, json: fields.to_string(), allow: None }
+        Self { status, json: fields.to_string(), allow: None, retry_after: None }
     }
 
     pub fn not_found(detail: &str) -> Self {
@@ -71,6 +73,17 @@ impl Reply {
         let detail = format_args!("this route takes only {allowed}");
         let reply = Self::refusal(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail);
         Self { allow: Some(allowed), ..reply }
+    }
+
+    pub(super) fn locked_out(left: Duration) -> Self {
+        let detail = "too many requests from this address had no client's token";
+        let reply = Self::refusal(StatusCode::TOO_MANY_REQUESTS, "locked_out", detail);
+        Self { retry_after: Some(left), ..reply }
+    }
+
+    pub fn unreadable_ledger() -> Self {
+        let detail = "the node cannot read its ledger; its log says why";
+        Self::refusal(StatusCode::SERVICE_UNAVAILABLE, "ledger_unreadable", detail)
     }
 
     pub fn stopping() -> Self {
@@ -128,7 +141,7 @@ impl Response {
         Self(Answer::Whole(Self::whole(status, "application/x-ndjson", body)))
     }
 
-    fn whole(
+    pub(super) fn whole(
         status: StatusCode,
         content_type: &'static str,
         body: String,
@@ -151,9 +164,12 @@ impl Response {
 }
 
 impl From<Reply> for Response {
-    fn from(Reply { status, json, allow }: Reply) -> Self {
+    fn from(Reply { status, json, allow, retry_after }: Reply) -> Self {
         let mut response = Self::whole(status, "application/json", json + "\n");
         response.headers_mut().extend(allow.map(|it| (ALLOW, HeaderValue::from_static(it))));
+        if let Some(left) = retry_after {
+            response.headers_mut().insert(RETRY_AFTER, (left.as_secs_f64().ceil() as u64).into());
+        }
         Self(Answer::Whole(response))
     }
 }

@@ -1,16 +1,19 @@
 //! A request whose headers have come. Its body is read only if the route asks for it.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use http::header::CONTENT_ENCODING;
 use http::{HeaderMap, HeaderName, StatusCode, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
+use smol_str::SmolStr;
 use tokio::time::{Instant, timeout_at};
 
+use super::clients::has_token;
 use super::connection::Visit;
 use super::crowd::GRACE;
-use super::{Reply, Terms};
+use super::{Reply, Terms, proxies};
 use crate::pipeline::Outcome;
 use crate::settings::Size;
 
@@ -21,9 +24,21 @@ pub(crate) struct Request {
     pub(super) head: Parts,
     pub(super) terms: Arc<Terms>,
     pub(super) visit: Arc<Visit>,
-    client: Option<String>,
+    /// The address of its sender, which may be behind proxies.
+    pub(super) origin: IpAddr,
+    sender: Sender,
     /// Until it has been read to its end.
     body: Option<Incoming>,
+}
+
+/// What its token has shown.
+enum Sender {
+    Client(SmolStr),
+    /// It has none, which is a failure only where one is needed.
+    Unasked,
+    Stranger,
+    /// Right or wrong, it does not count for this long.
+    LockedOut(Duration),
 }
 
 impl Request {
@@ -33,10 +48,29 @@ impl Request {
         visit: Arc<Visit>,
     ) -> Self {
         let (head, body) = request.into_parts();
-        let client = terms.tokens.client(&head.headers).map(String::from);
-        visit.seat.set_known(client.is_some());
-        visit.seat.keep_for(if client.is_some() { terms.settings.timeout.0 } else { GRACE });
-        Self { head, terms, visit, client, body: Some(body).filter(|body| !body.is_end_stream()) }
+        let origin = proxies::origin(visit.remote.ip(), &head.headers, &terms.settings.proxies.0);
+        let body = Some(body).filter(|body| !body.is_end_stream());
+        let mut request = Self { head, terms, visit, origin, sender: Sender::Unasked, body };
+        // On every route, since even a public one tells a right token from a wrong one.
+        if has_token(&request.head.headers) {
+            request.authenticate();
+        }
+        let (known, seat) = (request.client().is_some(), &request.visit.seat);
+        seat.set_known(known);
+        seat.keep_for(if known { request.terms.settings.timeout.0 } else { GRACE });
+        request
+    }
+
+    fn authenticate(&mut self) {
+        let client = self.terms.tokens.client(&self.head.headers).map(SmolStr::new);
+        let allowed = self.terms.settings.failed_auth().map_or(Ok(()), |limit| {
+            let mut lockout = self.visit.house.lockout.lock();
+            lockout.attempt(limit, self.origin, client.as_ref(), Instant::now().into_std())
+        });
+        self.sender = match allowed {
+            Ok(()) => client.map_or(Sender::Stranger, Sender::Client),
+            Err(left) => Sender::LockedOut(left),
+        };
     }
 
     pub fn path(&self) -> &str {
@@ -45,15 +79,29 @@ impl Request {
 
     /// The client whose token it has.
     pub fn client(&self) -> Option<&str> {
-        self.client.as_deref()
+        if let Sender::Client(name) = &self.sender { Some(name) } else { None }
     }
 
     /// How much its sender may know of an outcome.
     pub fn teller(&self) -> fn(&Outcome) -> Reply {
-        if self.client.is_some() { Reply::in_full } else { Reply::in_brief }
+        if self.client().is_some() { Reply::in_full } else { Reply::in_brief }
     }
 
-    pub fn require_client(&self) -> Result<&str, Reply> {
+    /// For a route that anyone may use. It turns away only a token from an address that is
+    /// locked out, since a client would not want to be taken for a stranger.
+    pub fn require_no_lockout(&self) -> Result<(), Reply> {
+        if let Sender::LockedOut(left) = self.sender {
+            Err(Reply::locked_out(left))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn require_client(&mut self) -> Result<&str, Reply> {
+        if matches!(self.sender, Sender::Unasked) {
+            self.authenticate();
+        }
+        self.require_no_lockout()?;
         self.client().ok_or_else(|| {
             let detail = "send a client's token, as `Authorization: Bearer TOKEN`";
             Reply::refusal(StatusCode::UNAUTHORIZED, "unauthorized", detail)
@@ -62,6 +110,14 @@ impl Request {
 
     pub fn require_method(&self, method: &'static str) -> Result<(), Reply> {
         if self.head.method == method { Ok(()) } else { Err(Reply::wrong_method(method)) }
+    }
+
+    pub(super) fn require_unencoded(&self, what: &str) -> Result<(), Reply> {
+        if self.head.headers.get(CONTENT_ENCODING).is_none_or(|coding| coding == "identity") {
+            return Ok(());
+        }
+        let detail = format_args!("send {what} uncompressed");
+        Err(Reply::refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_encoding", detail))
     }
 
     pub(super) fn is_unread(&self) -> bool {
@@ -92,7 +148,7 @@ impl Request {
             bytes.extend_from_slice(&data);
             let bought = TIME_PER_BYTE.saturating_mul(data.len().try_into().unwrap_or(u32::MAX));
             due = (due + bought).min(Instant::now() + patience);
-            if self.client.is_some() {
+            if matches!(self.sender, Sender::Client(_)) {
                 visit.seat.keep_for(patience);
             }
         }

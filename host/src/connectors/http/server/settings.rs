@@ -5,8 +5,10 @@ use std::net::SocketAddr;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::lockout::FailedAuth;
+use super::proxies::Network;
 use crate::connectors::Tls;
-use crate::settings::{Count, Period, Size, Within};
+use crate::settings::{Count, List, Off, Period, ShortOr, Size, Within};
 
 /// The node's HTTP server.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -33,6 +35,11 @@ pub(crate) struct Settings {
     /// is "10s".
     #[serde(default = "timeout")]
     pub(super) timeout: Period,
+    /// The addresses and networks of the proxies whose `X-Forwarded-For` or `Forwarded` counts.
+    #[serde(default)]
+    pub(super) proxies: List<Network>,
+    /// How often one address may fail to show a client's token, or "none" for no limit.
+    failed_auth: Option<ShortOr<Off, FailedAuth>>,
 }
 
 fn number<const N: u64>() -> Count {
@@ -51,6 +58,14 @@ impl Settings {
     /// How senders reach a server of these settings that is bound to `address`.
     pub fn url(&self, address: SocketAddr) -> String {
         format!("{}://{address}", if self.tls.is_some() { "https" } else { "http" })
+    }
+
+    pub(super) fn failed_auth(&self) -> Option<FailedAuth> {
+        match self.failed_auth {
+            None => Some(FailedAuth::default()),
+            Some(ShortOr::Long(limit)) => Some(limit),
+            Some(ShortOr::Short(Off::None)) => None,
+        }
     }
 
     pub fn check_tls(&self) -> Result<(), String> {
