@@ -1,11 +1,14 @@
 //! Governed actions: pipelines with `base = "invoke"`.
 
 mod access;
+mod adapters;
 mod applying;
 mod commands;
 mod ending;
 mod http;
 mod placing;
+mod saga;
+mod shop;
 
 use stagehost::{Action, Config, Context, Invocation, Node, NodeBuilder, Stage, Verdict};
 

@@ -57,7 +57,8 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
         warn(pipeline, &spot);
     }
     plan.pipelines.iter().for_each(|pipeline| check_mesh(pipeline, plan, root));
-    if let Some(cycle) = find_cycle(plan) {
+    let feeds = plan.pipelines.iter().map(|p| (p.name.as_str(), p.feeds().collect()));
+    if let Some(cycle) = find_cycle(feeds.collect()) {
         let spot = root.near("pipelines").near(cycle[0]);
         let by_errors = plan.pipeline(cycle[0]).and_then(|it| it.flow.errors_to.as_deref());
         spot.near(if by_errors == Some(cycle[1]) { "errors-to" } else { "to" })
@@ -175,10 +176,8 @@ fn warn(pipeline: &PipelinePlan, spot: &Spot<'_>) {
     }
 }
 
-/// A way from a pipeline back to itself, with that pipeline at both ends.
-fn find_cycle(plan: &Plan) -> Option<Vec<&str>> {
-    let mut left: BTreeMap<_, Vec<_>> =
-        plan.pipelines.iter().map(|p| (p.name.as_str(), p.feeds().collect())).collect();
+/// Given what each name feeds: a way from one back to itself, with that name at both ends.
+pub(super) fn find_cycle<'n>(mut left: BTreeMap<&'n str, Vec<&'n str>>) -> Option<Vec<&'n str>> {
     // What feeds nothing that is left is on no cycle.
     while let Some(&end) = left
         .iter()

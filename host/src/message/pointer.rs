@@ -28,6 +28,16 @@ impl TryFrom<String> for Pointer {
 }
 
 impl Pointer {
+    pub fn steps(&self) -> &[String] {
+        &self.steps
+    }
+
+    /// The JSON of the value, as it is spelled. `null` counts as missing.
+    pub fn find<'p>(&self, json: &'p str) -> Option<&'p str> {
+        let found = Walk(&self.steps).deserialize(&mut serde_json::Deserializer::from_str(json));
+        found.ok()?.map(RawValue::get).filter(|raw| *raw != "null")
+    }
+
     /// A string's text, or any other value as it is spelled. `null` counts as missing.
     pub fn read<'p>(&self, payload: &'p [u8]) -> Result<Cow<'p, str>, String> {
         let not_json =

@@ -124,6 +124,14 @@ impl Template {
         })
     }
 
+    /// What stands between each pair of braces. One comes between each two of its `texts`.
+    pub fn fields(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().filter_map(|part| match part {
+            Part::Text(_) => None,
+            Part::Value { name, .. } => Some(name.as_str()),
+        })
+    }
+
     /// The error is the detail of a `bad_template` failure.
     pub fn render(&self, message: &Message, place: Place) -> Result<Cow<'_, str>, String> {
         if let Some(text) = self.fixed() {

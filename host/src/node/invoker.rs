@@ -21,6 +21,7 @@ use crate::pipeline::invocation::{
     Action, Credential, Fault, Invocation, Stopped, Ulid, Underway, Wait,
 };
 use crate::settings::suggest;
+use crate::stages::record;
 
 /// How often a repeated request looks for the end of the first: at first, and at least.
 const LOOK_AGAIN: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(250));
@@ -145,7 +146,16 @@ async fn child(shared: &Shared, action: Action, delay: Duration) -> Option<Invoc
         sleep(delay).await;
     }
     let (progress, _seen) = watch::channel(None);
-    boxed(shared, action, &progress).await;
+    boxed(shared, action.clone(), &progress).await;
+    if progress.borrow().as_ref()?.id.is_none() {
+        // Before a restart, and under another config, the same request may have been let in.
+        let ledger = shared.board.lock().ledger.upgrade()?;
+        let first = spawn_blocking(move || record::find_step(&ledger, &action)).await.ok()?;
+        let first = first.inspect_err(|error| tracing::error!("cannot look for a step: {error}"));
+        if let Some(first) = first.ok()? {
+            follow(shared, first, &progress).await?;
+        }
+    }
     progress.send_replace(None).filter(|child| child.facts.ended.is_some())
 }
 

@@ -46,6 +46,20 @@ impl Default for Retry {
     }
 }
 
+impl Retry {
+    /// The default, but for its first wait, which may be longer than the longest would be.
+    pub fn starting_at(backoff: Option<Period>) -> Self {
+        let usual = Self::default();
+        let backoff = backoff.unwrap_or(usual.backoff);
+        Self { backoff, max_backoff: Period(backoff.0.max(usual.max_backoff.0)), ..usual }
+    }
+
+    /// How long to wait after this many failures in a row.
+    pub fn wait(self, failures: u32) -> Duration {
+        Policy { on_error: Some(OnError::Retry), retry: self, errors_as: None }.backoff(failures)
+    }
+}
+
 /// What another pipeline gets of a failure.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]

@@ -18,6 +18,7 @@ pub(crate) mod provenance;
 pub(crate) mod rate_limit;
 pub(crate) mod record;
 pub(crate) mod saga;
+pub(crate) mod shape;
 pub(crate) mod sign;
 mod site;
 pub(crate) mod store;

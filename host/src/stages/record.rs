@@ -6,8 +6,10 @@ use sha2::{Digest, Sha256};
 use smol_str::format_smolstr;
 
 use super::{Build, Built, Site, fallible};
-use crate::pipeline::invocation::{Action, Facts, Fault, Stopped, Ulid, Wait};
-use crate::pipeline::{Context, Failure, Space, Verdict, Write};
+use crate::ledger::Ledger;
+use crate::message::Clock;
+use crate::pipeline::invocation::{Action, Credential, Facts, Fault, Stopped, Ulid, Wait};
+use crate::pipeline::{Context, Failure, Space, Storage, StorageResult, Verdict, Write};
 use crate::settings::Period;
 
 /// A saga that resumes must find the steps that it has run, however long the node was down.
@@ -69,12 +71,24 @@ fn record(cx: &mut Context<'_>, keys: Space, keep: Option<u64>) -> Result<Verdic
     Ok(cx.suspend(Wait::Nothing))
 }
 
-/// `known` is the hash of the first request's parameters, and then its id.
+/// The invocation that this step of a saga has been recorded as, if any.
+pub(crate) fn find_step(ledger: &Ledger, step: &Action) -> StorageResult<Option<Ulid>> {
+    let Credential::Saga { actor, .. } = &step.credential else { return Ok(None) };
+    let facts = Facts { actor: Some(actor.clone()), ..step.blank().facts };
+    let Some(key) = scoped_key(&facts) else { return Ok(None) };
+    let keys = ledger.idempotency_space(step.message.kind())?;
+    let known = ledger.reader().get(keys, key.as_bytes(), Clock::default().now())?;
+    Ok(known.and_then(|known| Some(split(&known)?.1)))
+}
+
+/// The entry of a key is the hash of the first request's parameters, and then its id.
+fn split(known: &[u8]) -> Option<(&[u8], Ulid)> {
+    let (hash, id) = known.split_at_checked(32)?;
+    Some((hash, str::from_utf8(id).ok()?.parse().ok()?))
+}
+
 fn repeat(cx: &mut Context<'_>, known: &[u8], hash: Option<&[u8]>) -> Result<Verdict, Failure> {
-    let first = known
-        .split_at_checked(32)
-        .and_then(|(hash, id)| Some((hash, str::from_utf8(id).ok()?.parse::<Ulid>().ok()?)));
-    let (first_hash, first) = first.ok_or_else(|| {
+    let (first_hash, first) = split(known).ok_or_else(|| {
         Failure::stage_error("the ledger's entry for this idempotency key is damaged")
     })?;
     // What stages have counted so far was counted the first time.

@@ -60,6 +60,11 @@ pub(crate) enum Fault {
 
 impl Client {
     pub fn new(tls: &Tls) -> Self {
+        Self::keeping(MAX_IDLE, tls)
+    }
+
+    /// It keeps up to `idle` connections to each host.
+    pub fn keeping(idle: usize, tls: &Tls) -> Self {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
@@ -69,7 +74,7 @@ impl Client {
             Pool::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(IDLE_TIME)
-                .pool_max_idle_per_host(MAX_IDLE)
+                .pool_max_idle_per_host(idle)
                 .http1_max_buf_size(MAX_HEAD)
                 .build(connector.enable_http1().wrap_connector(tcp)),
         )

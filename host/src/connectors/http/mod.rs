@@ -2,6 +2,7 @@
 
 mod bundle;
 mod client;
+mod endpoint;
 mod origin;
 mod peer;
 mod poster;
@@ -11,8 +12,9 @@ mod webhook;
 
 pub(crate) use bundle::{BundlePoster, Untaken};
 pub(crate) use client::{Body, Client, Fault, Patience};
+pub(crate) use endpoint::{Endpoint, Mishap, Miss};
 pub(crate) use hyper::body::Frame;
 pub(crate) use origin::Origin;
 pub(crate) use peer::Peer;
 pub(crate) use poster::Poster;
-pub(crate) use webhook::{Headers, Webhook};
+pub(crate) use webhook::{Headers, Verb, Webhook};

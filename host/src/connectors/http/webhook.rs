@@ -25,6 +25,7 @@ use crate::settings::{Period, Secret};
 const TIMEOUT: Period = Period::secs(30);
 const AGENT: &str = concat!("stagehost/", env!("CARGO_PKG_VERSION"));
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+const CORRELATION_ID: HeaderName = HeaderName::from_static("correlation-id");
 /// They frame the request, which is the client's job.
 const FRAMING: [&str; 5] = ["host", "content-length", "transfer-encoding", "connection", "upgrade"];
 /// What the text of a template may hold, and a request line may not.
@@ -37,10 +38,22 @@ pub(crate) struct Webhook {
     /// With the query.
     path: Template,
     headers: Vec<(HeaderName, Template)>,
+    pub verb: Verb,
     /// For one request.
     pub timeout: Period,
     pub tls: Option<Tls>,
     pub(super) secrets: Secrets,
+}
+
+/// The method of a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+pub(crate) enum Verb {
+    #[default]
+    Post,
+    Put,
+    Patch,
+    Delete,
 }
 
 /// A template for each header's name.
@@ -68,8 +81,8 @@ impl Webhook {
         }
         let mut secrets = Secrets::default();
         path.texts().for_each(|text| secrets.add_url(text));
-        let timeout = timeout.unwrap_or(TIMEOUT);
-        let mut webhook = Self { origin, path, headers: Vec::new(), timeout, tls, secrets };
+        let (verb, timeout) = (Verb::default(), timeout.unwrap_or(TIMEOUT));
+        let mut webhook = Self { origin, path, headers: Vec::new(), verb, timeout, tls, secrets };
         for (name, value) in &headers.0 {
             webhook.add_header(name, value.expose())?;
         }
@@ -91,6 +104,7 @@ impl Webhook {
             origin: peer.url.clone(),
             path: String::from("/mesh/message").try_into().expect("it has no braces"),
             headers: Vec::new(),
+            verb: Verb::default(),
             timeout: TIMEOUT,
             tls: Some(peer.tls.clone()),
             secrets: Secrets::default(),
@@ -114,13 +128,53 @@ impl Webhook {
         Ok(())
     }
 
+    /// The fields of its templates, each after the key that it is written under.
+    pub fn fields(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let in_headers = self.headers.iter().flat_map(|(_, template)| template.fields());
+        self.path.fields().map(|it| ("url", it)).chain(in_headers.map(|it| ("headers", it)))
+    }
+
     /// The error is the detail of a `bad_template` failure.
     pub fn request(&self, message: &Message, format: Format) -> Result<Request<Bytes>, String> {
+        let id = message.id().to_string();
+        let usual =
+            [(IDEMPOTENCY_KEY, &*id), (header::CONTENT_TYPE, content_type(message, format))];
+        self.compose(message, format.encoder()(message), &usual)
+    }
+
+    /// The same with a JSON body of its own. Only the templates read `message`.
+    pub fn call(
+        &self,
+        message: &Message,
+        json: String,
+        key: &str,
+        correlation_id: &str,
+    ) -> Result<Request<Bytes>, String> {
+        let usual = [
+            (IDEMPOTENCY_KEY, key),
+            (CORRELATION_ID, correlation_id),
+            (header::CONTENT_TYPE, "application/json"),
+        ];
+        self.compose(message, json.into(), &usual)
+    }
+
+    /// A configured header takes the place of a `usual` one.
+    fn compose(
+        &self,
+        message: &Message,
+        body: Bytes,
+        usual: &[(HeaderName, &str)],
+    ) -> Result<Request<Bytes>, String> {
         let in_url = |why: &dyn fmt::Display| format!("the `url`: {why}");
         let path = self.path.render(message, Place::Url).map_err(|why| in_url(&why))?;
         let uri = format!("{}{}", self.origin, utf8_percent_encode(&path, UNFIT));
-        let mut request = Request::new(format.encoder()(message));
-        *request.method_mut() = Method::POST;
+        let mut request = Request::new(body);
+        *request.method_mut() = match self.verb {
+            Verb::Post => Method::POST,
+            Verb::Put => Method::PUT,
+            Verb::Patch => Method::PATCH,
+            Verb::Delete => Method::DELETE,
+        };
         *request.uri_mut() = uri.parse().map_err(|why| in_url(&why))?;
         let mut set = |name: HeaderName, value: Result<&str, &String>| {
             let in_header = |why: &dyn fmt::Display| format!("the header `{name}`: {why}");
@@ -129,9 +183,10 @@ impl Webhook {
             request.headers_mut().try_insert(&name, value).map_err(|why| in_header(&why))
         };
         set(header::USER_AGENT, Ok(AGENT))?;
-        set(IDEMPOTENCY_KEY, Ok(&message.id().to_string()))?;
-        if self.headers.iter().all(|(name, _)| name != header::CONTENT_TYPE) {
-            set(header::CONTENT_TYPE, Ok(content_type(message, format)))?;
+        for (name, value) in usual {
+            if self.headers.iter().all(|(own, _)| own != name) {
+                set(name.clone(), Ok(value))?;
+            }
         }
         for (name, template) in &self.headers {
             set(name.clone(), template.render(message, Place::Header).as_deref())?;

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::ser::{SerializeMap, Serializer};
 use serde_json::{Value, json, value::RawValue};
 
-use super::{Event, Invocation, Judgement};
+use super::{AdapterCall, Event, Invocation, Judgement, Step};
 use crate::message::format_timestamp;
 
 /// How much a reader is shown.
@@ -79,8 +79,10 @@ impl Serialize for Report<'_> {
         }
         put_some(&mut out, "transition", &facts.transition)?;
         out.serialize_entry("events", &of.events)?;
-        put_some(&mut out, "steps", &Some(&facts.steps).filter(|it| !it.is_empty()))?;
-        put_some(&mut out, "adapters", &Some(&facts.adapters).filter(|it| !it.is_empty()))?;
+        let steps: Vec<_> = facts.steps.iter().filter_map(Step::shown).collect();
+        let adapters: Vec<_> = facts.adapters.iter().map(AdapterCall::shown).collect();
+        put_some(&mut out, "steps", &Some(steps).filter(|it| !it.is_empty()))?;
+        put_some(&mut out, "adapters", &Some(adapters).filter(|it| !it.is_empty()))?;
         let cost = |price| json!({ "fuel": facts.fuel, "seconds": facts.nanos as f64 / 1e9, "price": price as f64 / 1e6 });
         put_some(&mut out, "cost", &facts.price.map(cost))?;
         put_some(&mut out, "provenance", &self.provenance)?;
