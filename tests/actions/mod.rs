@@ -6,9 +6,13 @@ mod applying;
 mod commands;
 mod ending;
 mod http;
+mod judged;
 mod placing;
+mod policy;
 mod saga;
 mod shop;
+mod transition;
+mod validate;
 
 use stagehost::{Action, Config, Context, Invocation, Node, NodeBuilder, Stage, Verdict};
 

@@ -109,7 +109,7 @@ impl Config {
             let unreached = reach::unreached(&plan, &document.root());
             return Ok(Self { plan, file: None, standalone: false, warnings, unreached });
         }
-        let mut error = ConfigError::new(problems);
+        let mut error = ConfigError::new(problems).with_data_files(&plan);
         error.untried = untried;
         Err(error)
     }

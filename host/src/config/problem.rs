@@ -1,6 +1,6 @@
 //! What is wrong with a config, and where.
 
-use std::{fmt, ops::Range};
+use std::{fmt, ops::Range, path::PathBuf};
 
 use serde::Serialize;
 
@@ -163,12 +163,18 @@ pub struct ConfigError {
     problems: Vec<Problem>,
     /// The stages that the config names, so that they can be tried in spite of it.
     pub(crate) untried: Vec<(Origin, WasmSettings)>,
+    /// Its schemas and Cedar files, as a change to one of them may mend it.
+    pub(crate) data_files: Vec<PathBuf>,
 }
 
 impl ConfigError {
     pub(crate) fn new(mut problems: Vec<Problem>) -> Self {
         problems.sort_by_key(|problem| (problem.origin.line, problem.origin.column));
-        Self { problems, untried: Vec::new() }
+        Self { problems, untried: Vec::new(), data_files: Vec::new() }
+    }
+
+    pub(super) fn with_data_files(self, plan: &super::Plan) -> Self {
+        Self { data_files: plan.data_files(), ..self }
     }
 
     /// The problems, in the order of the file.

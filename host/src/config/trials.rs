@@ -4,7 +4,7 @@
 use super::document::Spot;
 use super::entries::EntrySettings;
 use super::problem::Origin;
-use crate::stages::{WasmSettings, filter, invoke};
+use crate::stages::{WasmSettings, filter, invoke, policy};
 
 pub(super) fn of(root: &Spot<'_>) -> Vec<(Origin, WasmSettings)> {
     // A wrong config cannot say whom to trust, and an untrusted file must not even be parsed.
@@ -24,6 +24,10 @@ pub(super) fn of(root: &Spot<'_>) -> Vec<(Origin, WasmSettings)> {
                 _ => trial(&entry, |settings: EntrySettings| settings.wasm()),
             });
         }
+    }
+    for name in root.get("policies").iter().flat_map(Spot::keys) {
+        let spot = root.near("policies").near(name);
+        trials.extend(trial(&spot, |policy: policy::Definition| policy.wasm()));
     }
     trials
 }

@@ -15,6 +15,8 @@ use crate::ledger::{DataFolder, Ledger};
 use crate::message::Clock;
 use crate::observe::OutcomeFile;
 use crate::pipeline::{Control, Observer, Outcome, Shared, Stage};
+use crate::settings::Name;
+use crate::stages::policy::Native;
 
 /// A node that has yet to start. See [`Node`] for an example.
 #[must_use]
@@ -55,6 +57,24 @@ impl NodeBuilder {
         }
     }
 
+    /// Gives the code of a policy, for the actions that name it in their `policy`. If the config
+    /// defines Cedar rules with a `trigger` under that name, this is the code that they trigger.
+    ///
+    /// The stage passes an invocation if it continues, and warns if it has also called
+    /// [`warn`](crate::Context::warn). A drop, a failure or a panic blocks. Nothing else that it
+    /// does has an effect.
+    pub fn policy(
+        &mut self,
+        name: &str,
+        version: impl ToString,
+        stage: impl Stage,
+    ) -> Result<&mut Self, Error> {
+        Name::try_from(name.to_owned()).map_err(Error::Usage)?;
+        let native = Native { version: version.to_string(), stage: Shared::new(stage) };
+        self.config.plan.add_policy(name, native).map_err(Error::Usage)?;
+        Ok(self)
+    }
+
     /// Adds handlers for a kind.
     pub fn subscribe(&mut self, subscription: Subscription) -> &mut Self {
         self.subscriptions.push(subscription);
@@ -72,8 +92,8 @@ impl NodeBuilder {
         self
     }
 
-    /// Whether to reload when the config file or a stage file changes. It is off by default,
-    /// and while the config says `watch = false`.
+    /// Whether to reload when the config file, or a stage, schema or policy that it names,
+    /// changes. It is off by default, and while the config says `watch = false`.
     pub fn watch(&mut self, watch: bool) -> &mut Self {
         self.watch = watch;
         self

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 
@@ -59,12 +60,15 @@ pub(super) struct Reloader {
     edits: Vec<Edit>,
     prints: BTreeMap<String, Print>,
     watcher: Watcher,
+    /// The schemas and Cedar files of the latest attempt.
+    data_files: Vec<PathBuf>,
     watch: bool,
 }
 
 impl Reloader {
     pub fn new(config: Config, edits: Vec<Edit>, workshop: Workshop, watch: bool) -> Self {
         Self {
+            data_files: config.plan.data_files(),
             config,
             workshop,
             edits,
@@ -148,21 +152,20 @@ impl Reloader {
 
     /// Also watches every file that this attempt depends on, there or not.
     fn read(&mut self) -> Result<Config, Error> {
-        self.watcher.forget_all();
-        let mut config = self.config.clone();
-        if let Some(file) = &self.config.file {
-            self.watcher.add(file.clone());
-            config = Config::load(file)?;
+        // Only a reading tells which data files there are, and each must be watched before it is read.
+        let mut config = self.read_watching();
+        if self.data_files != data_files(&config) {
+            self.data_files = data_files(&config);
+            config = self.read_watching();
+        }
+        let mut config = config?;
+        if self.config.file.is_some() {
             config.standalone = self.config.standalone;
-            for edit in &self.edits {
-                let pipeline = config.plan.pipelines.iter_mut().find(|it| it.name == edit.pipeline);
-                pipeline.map_or(Ok(()), |pipeline| edit.apply(pipeline)).map_err(|why| {
-                    problem(&config, format!("the program's own stages no longer fit: {why}"))
-                })?;
-            }
+            self.add_own_stages(&mut config.plan).map_err(|why| {
+                problem(&config, format!("the program's own stages no longer fit: {why}"))
+            })?;
         }
         let plan = &config.plan;
-        plan.data_files().into_iter().for_each(|path| self.watcher.add(plan.folder.join(path)));
         for pipeline in &plan.pipelines {
             pipeline
                 .files(plan)
@@ -178,6 +181,28 @@ impl Reloader {
             }
         }
         Ok(config)
+    }
+
+    fn read_watching(&mut self) -> Result<Config, ConfigError> {
+        self.watcher.forget_all();
+        let files = self.config.file.iter().chain(&self.data_files);
+        files.for_each(|path| self.watcher.add(path.clone()));
+        let Some(file) = &self.config.file else {
+            let mut config = self.config.clone();
+            return config.plan.reread_data().map(|()| config);
+        };
+        Config::load(file)
+    }
+
+    fn add_own_stages(&self, plan: &mut Plan) -> Result<(), String> {
+        for edit in &self.edits {
+            let pipeline = plan.pipelines.iter_mut().find(|it| it.name == edit.pipeline);
+            pipeline.map_or(Ok(()), |pipeline| edit.apply(pipeline))?;
+        }
+        for (name, policy) in &self.config.plan.governance.policies {
+            policy.native().map_or(Ok(()), |native| plan.add_policy(name, native.clone()))?;
+        }
+        Ok(())
     }
 
     /// An error is logged once, and stays in `status` until it is mended.
@@ -218,6 +243,10 @@ impl Workshop {
         }
         Ok(assemblies)
     }
+}
+
+fn data_files(attempt: &Result<Config, ConfigError>) -> Vec<PathBuf> {
+    attempt.as_ref().map_or_else(|error| error.data_files.clone(), |it| it.plan.data_files())
 }
 
 fn refuse_what_needs_a_restart(old: &Plan, new: &Plan, config: &Config) -> Result<(), ConfigError> {

@@ -1,5 +1,6 @@
 //! What the record holds of one policy's decision.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use smol_str::SmolStr;
@@ -20,10 +21,24 @@ pub(crate) struct Judgement {
     pub evidence: Value,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// What a policy makes of an invocation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Decision {
+    /// It goes on.
     Pass,
+    /// It goes on, with a warning in its record.
     Warn,
+    /// It ends as `blocked_by_policy`.
     Block,
+}
+
+impl Decision {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Pass => "pass",
+            Self::Warn => "warn",
+            Self::Block => "block",
+        }
+    }
 }
