@@ -128,3 +128,17 @@ fn a_rate_limit_before_auth_counts_strangers_too() {
     let gists = ["nobody", "app", "app"].map(|client| gist(&answer(&node, act(client, ""))));
     assert_eq!(gists, ["auth: unauthorized", "1", "rate-limit: rate_limited"]);
 }
+
+#[test]
+fn each_tenant_has_its_own_instance_of_a_wasm_stage() {
+    let handler =
+        "invoke = { wasm = 'probe.wasm', config.process = [['calls'], ['set-payload', '$last']] }";
+    let project = Project::new(&format!(
+        "node.name = 'edge'\n[pipelines.act]\nbase = 'invoke'\n{handler}\n{TENANTS}"
+    ));
+    let config = stagehost::Config::load(project.path("stagehost.toml")).unwrap();
+    let node = stagehost::Node::builder(config).start().unwrap();
+    let calls =
+        ["ada", "bob", "zed", "ada", "zed"].map(|client| gist(&answer(&node, act(client, ""))));
+    assert_eq!(calls, ["1", "2", "1", "3", "2"]);
+}

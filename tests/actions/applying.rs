@@ -1,6 +1,8 @@
 //! A change is applied once, whole, or not at all.
 
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier, mpsc};
+use std::time::Duration;
 
 use serde_json::json;
 use stagehost::{Context, Status, Subscription, Verdict};
@@ -58,7 +60,7 @@ fn state_and_events_stand_or_fall_together() {
             "invoke: stage_error",
             "events: undeclared_event",
             "early: stage_error",
-            "2",
+            "(none)",
             "3"
         ]
     );
@@ -157,4 +159,27 @@ fn an_idempotency_key_gives_the_first_answer_even_to_a_crowd_and_after_a_restart
         gist(&answer(&node, act("app", "").with_idempotency_key(&"k".repeat(256)))),
         "record: bad_request"
     );
+}
+
+#[test]
+fn two_workers_that_each_need_the_key_of_the_other_both_complete() {
+    let project = Project::empty();
+    let (both, tries) = (Arc::new(Barrier::new(2)), Arc::new(AtomicUsize::new(0)));
+    let transfer = move |cx: &mut Context| {
+        let keys = String::from_utf8_lossy(cx.payload()).into_owned();
+        let first = cx.state_get(&keys[..1]).unwrap_or_default();
+        if tries.fetch_add(1, SeqCst) < 2 {
+            both.wait();
+        }
+        cx.state_set(&keys[1..], [&first[..], b"x"].concat(), None);
+        cx.set_payload(first.len().to_string());
+        Verdict::Continue
+    };
+    let node =
+        acting(&project, "concurrency = 2", stagehost::Replicated(transfer)).start().unwrap();
+    let ids = ["ab", "ba"]
+        .map(|keys| answer(&node, act("app", keys).with_wait(Duration::ZERO)).id().unwrap());
+    let mut results = ids.map(|id| super::ended(&node, &id));
+    results.sort();
+    assert_eq!(results, ["0", "1"]);
 }

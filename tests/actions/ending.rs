@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stagehost::{Config, Context, Error, Node, Status, Verdict};
 
-use super::{act, acting, answer, config_of, counter, gist};
+use super::{act, acting, answer, config_of, counter, ended, gist};
 use crate::support::{Project, wait_until};
 
 /// A node with one invocation whose handler waits to be let go, and that invocation's id.
@@ -32,12 +32,6 @@ fn interrupted(project: &Project) -> String {
     });
     assert_eq!(project.query("SELECT count(*) FROM invocations WHERE status = 'pending'"), 1);
     id
-}
-
-fn ended(node: &Node, id: &str) -> String {
-    let record = || node.invocation(id).unwrap().unwrap();
-    wait_until("the invocation to end", || record().status() != Status::Pending);
-    gist(&record())
 }
 
 #[test]
@@ -101,4 +95,32 @@ fn a_record_goes_after_its_time_with_its_key() {
     wait_until("the record to go", || node.invocation(&id).unwrap().is_none());
     assert_eq!(gist(&keyed()), "2");
     assert_eq!(project.query("SELECT invocations FROM costs"), 2);
+}
+
+#[test]
+fn an_action_that_is_renamed_under_load_applies_each_invocation_once() {
+    let config = |name: &str| {
+        format!(
+            "node.name = 'edge'\nclients.app.token = 't'\n[pipelines.{name}]\nbase = 'invoke'\nkind = 'act'\n\
+             invoke = {{ wasm = 'probe.wasm', state = 's', config.process = [['count', 'n'], ['set-payload', '$last']] }}"
+        )
+    };
+    let project = Project::new(&config("p0"));
+    let node =
+        Node::builder(Config::load(project.path("stagehost.toml")).unwrap()).start().unwrap();
+    let mut counts: Vec<usize> = std::thread::scope(|scope| {
+        let calls = || {
+            Vec::from_iter(
+                (0..100).map(|_| gist(&answer(&node, act("app", ""))).parse::<usize>().unwrap()),
+            )
+        };
+        let callers: Vec<_> = (0..8).map(|_| scope.spawn(calls)).collect();
+        for round in (1..).take_while(|_| callers.iter().any(|caller| !caller.is_finished())) {
+            project.write("stagehost.toml", config(&format!("p{round}")));
+            node.reload().wait().unwrap();
+        }
+        callers.into_iter().flat_map(|caller| caller.join().unwrap()).collect()
+    });
+    counts.sort();
+    assert_eq!(counts, Vec::from_iter(1..=800));
 }

@@ -50,6 +50,15 @@ fn gist(answer: &Invocation) -> String {
     }
 }
 
+/// Waits for its end, and gives its gist.
+fn ended(node: &Node, id: &str) -> String {
+    let record = || node.invocation(id).unwrap().unwrap();
+    crate::support::wait_until("the invocation to end", || {
+        record().status() != stagehost::Status::Pending
+    });
+    gist(&record())
+}
+
 /// A handler that answers how often it has been applied.
 fn counter(cx: &mut Context) -> Verdict {
     let count = cx.state_get("count").map_or(0, |count| count[0]) + 1;

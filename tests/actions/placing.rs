@@ -30,7 +30,7 @@ fn a_built_in_moves_only_where_that_is_safe() {
     };
     for (name, place, anchor) in [
         ("rate-limit", "before", "auth"),
-        ("permit", "after", "record"),
+        ("rate-limit", "after", "permit"),
         ("policy", "before", "validate"),
         ("cost", "after", "observe"),
     ] {
@@ -40,7 +40,7 @@ fn a_built_in_moves_only_where_that_is_safe() {
         ("auth", "after", "permit"),
         ("policy", "before", "record"),
         ("policy", "after", "invoke"),
-        ("permit", "after", "invoke"),
+        ("permit", "after", "record"),
         ("transition", "before", "record"),
         ("adapters", "before", "events"),
         ("notify", "before", "events"),
@@ -59,6 +59,7 @@ fn what_does_not_fit_an_action_is_named() {
         ("from = 'http'", "(accepted)"),
         ("from = 'stdin'", "an action takes no input"),
         ("on-error = 'retry'", "an action takes no `on-error`"),
+        ("rate-limit = { max = 1, over = 'wait' }", "one caller would hold up all others"),
         ("invoke = {}", "a handler needs `wasm = PATH`"),
         ("kind = 'a/b'", "goes in a URL"),
         ("cost.price = -1", "a price is from 0"),

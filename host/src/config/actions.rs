@@ -2,9 +2,10 @@
 
 use super::document::Spot;
 use super::plan::{Base, PipelinePlan, Plan};
+use super::wiring::settings_of;
 use crate::pipeline::invocation::{Actor, Duty, Fault};
 use crate::settings::suggest;
-use crate::stages::{Builtin, permit, policy, saga};
+use crate::stages::{Builtin, permit, policy, rate_limit::Over, saga};
 
 /// The pipeline keys that an action refuses, and why.
 const UNFIT: [(&str, &str); 5] = [
@@ -78,6 +79,12 @@ impl Plan {
         self.actions().find(|action| action.intake.kind == kind)
     }
 
+    /// The names of the shared state that its stages and policies use.
+    pub fn states_of<'p>(&'p self, pipeline: &'p PipelinePlan) -> impl Iterator<Item = &'p str> {
+        let of_stages = pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_deref());
+        of_stages.chain(self.policies_of(pipeline).filter_map(|policy| policy.state()))
+    }
+
     /// Those that it names, and that are defined.
     pub fn policies_of<'p>(
         &'p self,
@@ -108,6 +115,7 @@ pub(super) fn check(plan: &Plan, root: &Spot<'_>) {
             check_keys(pipeline, &spot);
             check_change(pipeline, &spot);
             check_kind(pipeline, plan, &spot);
+            check_state(pipeline, plan, &spot);
         } else if let Some(mutates) = spot.get("mutates") {
             mutates.key_error("`mutates` applies only to a pipeline with `base = \"invoke\"`");
         }
@@ -127,6 +135,14 @@ fn check_keys(action: &PipelinePlan, spot: &Spot<'_>) {
         entry.get("tick").inspect(|at| {
             at.key_error("a stage of an action has no `tick`, as it runs only for a client")
         });
+    }
+    for (stage, entry) in action.stages.iter() {
+        if matches!(entry.builtin(), Some(Builtin::RateLimit(Some(limit))) if limit.over == Over::Wait)
+        {
+            settings_of(spot, stage).near("over").error(
+                "an action's rate limit cannot wait, as one caller would hold up all others",
+            );
+        }
     }
     let Some(handler) = spot.get("invoke").filter(|it| it.is_sound()) else { return };
     if handler.get("saga").is_some() {
@@ -179,6 +195,19 @@ fn check_kind(action: &PipelinePlan, plan: &Plan, spot: &Spot<'_>) {
         spot.near("base").warn(format_args!(
             "no tenant has `{namespace}` in its `namespaces`, so nobody can run `{kind}`"
         ));
+    }
+}
+
+fn check_state(action: &PipelinePlan, plan: &Plan, spot: &Spot<'_>) {
+    for other in plan.pipelines.iter().filter(|other| !other.is_action()) {
+        if let Some(name) =
+            plan.states_of(other).find(|name| plan.states_of(action).any(|own| own == *name))
+        {
+            spot.near("base").warn(format_args!(
+                "pipeline `{}` shares the state `{name}`, and is no action: it sees every tenant's keys, as `TENANT/KEY`",
+                other.name
+            ));
+        }
     }
 }
 

@@ -27,7 +27,7 @@ const ORDER: &[(&str, &[&str], &str)] = &[
         "what is judged must be what is recorded",
     ),
     ("rate-limit", &["invoke"], BEFORE_HANDLER),
-    ("permit", &["invoke"], BEFORE_HANDLER),
+    ("permit", &["record", "invoke"], "what is recorded counts as permitted, even after a reload"),
     ("validate", &["invoke"], BEFORE_HANDLER),
     ("policy", &["invoke"], BEFORE_HANDLER),
     ("transition", &["invoke"], BEFORE_HANDLER),

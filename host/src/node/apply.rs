@@ -43,7 +43,18 @@ impl Supervisor {
         let touched: Vec<_> =
             assemblies.iter().map(|assembly| assembly.env.pipeline.to_string()).collect();
         self.park_readers();
+        let shared = self.shared.clone();
+        let no_legs = if holdings(&old) == holdings(&plan) {
+            None
+        } else {
+            Some(shared.flights.doors.write().await)
+        };
         self.swap_all(&old, assemblies).await?;
+        shared
+            .doors
+            .write()
+            .retain(|name, door| door.action.is_none() || plan.pipeline(name).is_some());
+        drop(no_legs);
         self.serve(listener)?;
         let mut grants = Grants::new();
         for name in &touched {
@@ -347,6 +358,16 @@ fn with_feeders(plan: &Plan, mut changed: BTreeSet<String>) -> Vec<String> {
         .iter()
         .map(|pipeline| pipeline.name.clone())
         .filter(|name| changed.contains(name))
+        .collect()
+}
+
+/// The name of each action's pipeline, with its kind, its state machine and its shared state.
+fn holdings(plan: &Plan) -> Vec<(&str, &str, Option<&str>, Vec<&str>)> {
+    let actions = plan.actions();
+    actions
+        .map(|it| {
+            (it.name.as_str(), it.intake.kind.as_str(), it.machine(), plan.states_of(it).collect())
+        })
         .collect()
 }
 

@@ -379,7 +379,7 @@ impl Site for Place<'_> {
     }
 
     fn subscribers(&mut self) -> Option<usize> {
-        (matches!(self.seat.name.as_str(), "notify" | "events")
+        ((self.seat.name == "notify" || (self.seat.name == "events" && self.seat.duty.is_some()))
             && !self.workshop.subscribers.0.is_empty())
         .then(|| self.route(None))
     }

@@ -78,7 +78,7 @@ pub(super) fn resume(shared: &Arc<Shared>, ledger: &Ledger, pending: Vec<i64>) {
                 let (shared, underway) =
                     (shared.clone(), Underway::new(record, Some(stage), Credential::None));
                 flight.spawn(async move {
-                    drive(&shared, underway, message, &Progress::default()).await
+                    drive(&shared, underway, message, &Progress::default()).await;
                 });
             }
             (Err(error), _) => tracing::error!("cannot resume an invocation: {error}"),
@@ -101,30 +101,34 @@ async fn await_end(
     seen.borrow().clone()
 }
 
-async fn start(shared: &Shared, action: Action, progress: &Progress) {
+async fn start(shared: &Arc<Shared>, action: Action, progress: &Progress) {
     let underway = Underway::new(action.blank(), None, action.credential);
     drive(shared, underway, action.message, progress).await;
 }
 
-/// It ends early if the node halts, and the next run goes on from the record.
-async fn drive(shared: &Shared, underway: Box<Underway>, message: Message, progress: &Progress) {
+/// The next run goes on from the record.
+async fn unless_halted<T>(shared: &Shared, work: impl Future<Output = Option<T>>) -> Option<T> {
     tokio::select! {
         biased;
-        _ = legs(shared, underway, message, progress) => {}
-        () = shared.control.halted() => {}
+        done = work => done,
+        () = shared.control.halted() => None,
     }
 }
 
-async fn legs(
-    shared: &Shared,
+async fn drive(
+    shared: &Arc<Shared>,
     mut underway: Box<Underway>,
     mut message: Message,
     progress: &Progress,
 ) -> Option<()> {
     loop {
-        (underway, message) = leg::run(shared, underway, message).await?;
+        let is_recorded = underway.record.id.is_some();
+        let leg = leg::run(shared, underway, message);
+        // Its caller must hear of a record that is committed while the node halts.
+        (underway, message) =
+            if is_recorded { unless_halted(shared, leg).await? } else { leg.await? };
         if let Some(first) = underway.repeats {
-            return follow(shared, first, progress).await;
+            return unless_halted(shared, follow(shared, first, progress)).await;
         }
         let Some(wait) = underway.wait.take() else {
             progress.send_replace(Some(underway.record));
@@ -135,13 +139,15 @@ async fn legs(
         }
         underway.answer = match wait {
             Wait::Nothing => None,
-            Wait::For(work) => Some(work.await),
-            Wait::Child(action, delay) => Some(Box::new(child(shared, *action, delay).await?)),
+            Wait::For(work) => Some(unless_halted(shared, async { Some(work.await) }).await?),
+            Wait::Child(action, delay) => {
+                Some(Box::new(unless_halted(shared, child(shared, *action, delay)).await?))
+            }
         };
     }
 }
 
-async fn child(shared: &Shared, action: Action, delay: Duration) -> Option<Invocation> {
+async fn child(shared: &Arc<Shared>, action: Action, delay: Duration) -> Option<Invocation> {
     if !delay.is_zero() {
         sleep(delay).await;
     }
@@ -160,7 +166,7 @@ async fn child(shared: &Shared, action: Action, delay: Duration) -> Option<Invoc
 }
 
 /// A saga's step may be a saga.
-fn boxed<'a>(shared: &'a Shared, action: Action, progress: &'a Progress) -> BoxFuture<'a, ()> {
+fn boxed<'a>(shared: &'a Arc<Shared>, action: Action, progress: &'a Progress) -> BoxFuture<'a, ()> {
     Box::pin(start(shared, action, progress))
 }
 

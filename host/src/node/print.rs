@@ -56,14 +56,9 @@ impl Print {
                 .is_action()
                 .then(|| (plan.governance.clone(), plan.clients.clone())),
             shares_state: others.any(|other| {
-                states(plan, other).any(|name| states(plan, pipeline).any(|own| own == name))
+                plan.states_of(other).any(|name| plan.states_of(pipeline).any(|own| own == name))
                     || other.machine().is_some_and(|name| pipeline.machine() == Some(name))
             }),
         }
     }
-}
-
-fn states<'p>(plan: &'p Plan, pipeline: &'p PipelinePlan) -> impl Iterator<Item = &'p str> {
-    let of_stages = pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_deref());
-    of_stages.chain(plan.policies_of(pipeline).filter_map(|policy| policy.state()))
 }

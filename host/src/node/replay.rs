@@ -76,6 +76,11 @@ impl Replay<'_> {
         message: &Message,
     ) -> Result<(), String> {
         let name = &pipeline.name;
+        if pipeline.is_action() {
+            return Err(format!(
+                "pipeline `{name}` is an action, whose stages run only for a client; its dead letters can only go to their destinations again"
+            ));
+        }
         let place = pipeline.stages.position(stage).map_err(|_| match self.at {
             Some(_) => {
                 format!(
@@ -140,6 +145,11 @@ fn sender<'p>(
         Some((stage, _)) => Ok(stage),
         // A program adds these, so the config cannot tell.
         None if destination == Subscribers::NAME => Ok("notify"),
+        None if pipeline.is_action()
+            && destination.strip_prefix("events:") == Some(Subscribers::NAME) =>
+        {
+            Ok("events")
+        }
         None => Err(format!(
             "the destination `{destination}` is no longer in pipeline `{}`; {OFFER}",
             pipeline.name

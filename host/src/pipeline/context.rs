@@ -397,8 +397,9 @@ impl<'a> Context<'a> {
     #[inline]
     fn claim(&mut self, space: Space, key: &[u8]) {
         if !self.walk.claim(space, key) {
-            let detail = "this message and one of another `order-by` key each hold a key of state that the other needs";
-            self.violate(Reason::StageError, detail);
+            // A leg is run again from its start.
+            self.trip.traceless |= self.trip.underway.is_some();
+            self.violation.get_or_insert_with(Failure::crossed);
         }
     }
 

@@ -363,6 +363,12 @@ impl Failure {
         Self::new(Reason::Deadline, "its caller has left")
     }
 
+    pub(super) fn crossed() -> Self {
+        Self::stage_error(
+            "this message and one of another `order-by` key each hold a key of state that the other needs",
+        )
+    }
+
     /// What a waiting caller is told of a copy that is still on its way.
     pub(crate) fn slow() -> Self {
         Self::new(Reason::Unreachable, "the destination is slow to confirm")

@@ -19,7 +19,7 @@ const STEP_KEPT: Period = Period::secs(30 * 86_400);
 #[serde(deny_unknown_fields, default)]
 #[schemars(rename = "Record")]
 pub(crate) struct Settings {
-    /// How long an invocation is kept, with its events and its idempotency key. The default is for ever.
+    /// How long an invocation is kept after its end, and its idempotency key after its start. The default is for ever.
     keep: Option<Period>,
 }
 

@@ -3,11 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use smol_str::SmolStr;
+
 use super::http::Gate;
 use super::instance::{Call, Instance};
 use super::log::Log;
 use super::{Limits, Program};
 use crate::pipeline::{Context, Failure, Reason, Stage, Verdict};
+
+/// How many tenants beside the one in hand keep their instance of a stage.
+const MAX_RESTING: usize = 31;
 
 pub(crate) struct WasmStage {
     program: Program,
@@ -20,6 +25,10 @@ pub(crate) struct WasmStage {
     instance: Option<Box<Instance>>,
     /// That instance has had a call since `init`.
     used: bool,
+    /// In an action, the tenant that it serves.
+    tenant: SmolStr,
+    /// Those of other tenants, the last used last. A guest's memory must not show one's data to another.
+    resting: Vec<(SmolStr, Box<Instance>)>,
     leak_reported: bool,
     fuel: u64,
     memory: usize,
@@ -44,6 +53,8 @@ impl WasmStage {
             log,
             instance: None,
             used: false,
+            tenant: SmolStr::default(),
+            resting: Vec::new(),
             leak_reported: false,
             fuel: 0,
             memory: 0,
@@ -77,6 +88,9 @@ impl WasmStage {
 
     #[inline]
     fn call(&mut self, call: Call, cx: &mut Context<'_>) -> Result<Verdict, Failure> {
+        if let Some(tenant) = cx.scope().filter(|tenant| *tenant != self.tenant) {
+            self.serve(tenant.into(), cx)?;
+        }
         loop {
             let mut instance = match self.instance.take() {
                 Some(instance) => instance,
@@ -102,6 +116,19 @@ impl WasmStage {
                 Err(failure) => return Err(failure),
             }
         }
+    }
+
+    /// Puts the instance in hand to rest, and takes up that of `tenant`, whose `init` reads its state.
+    fn serve(&mut self, tenant: SmolStr, cx: &mut Context<'_>) -> Result<(), Failure> {
+        let own = self.resting.extract_if(.., |(whose, _)| *whose == tenant).next();
+        let former = std::mem::replace(&mut self.tenant, tenant);
+        self.resting.extend(self.instance.take().filter(|_| self.used).map(|it| (former, it)));
+        if self.resting.len() > MAX_RESTING {
+            self.resting.remove(0);
+        }
+        self.used = true;
+        self.instance = Some(own.map_or_else(|| self.instantiate(cx), |(_, own)| Ok(own))?);
+        Ok(())
     }
 
     #[cold]

@@ -14,7 +14,12 @@ const MAX_WEIGHT: usize = 256 << 20;
 const LEAST_WEIGHT: usize = 16 << 10;
 
 #[derive(Default)]
-pub(in crate::node) struct Flights(Mutex<State>);
+pub(in crate::node) struct Flights {
+    state: Mutex<State>,
+    /// Each leg reads it, from the choice of its door to its commit. A reload writes it to change
+    /// which pipeline has a kind or uses a key, so that no leg is on its way to the wrong one.
+    pub doors: tokio::sync::RwLock<()>,
+}
 
 #[derive(Default)]
 struct State {
@@ -38,19 +43,19 @@ pub(super) struct Flight {
 
 impl Flights {
     pub fn open(&self, runtime: Handle) {
-        self.0.lock().runtime = Some(runtime);
+        self.state.lock().runtime = Some(runtime);
     }
 
     /// Says whether new ones are refused. Answers whether they are, and none is left.
     pub fn close(&self, closed: bool) -> bool {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.closed = closed;
         closed && state.count == 0
     }
 
     /// One with no `weight` is never refused for want of room.
     pub(super) fn begin(shared: &Arc<Shared>, weight: usize) -> Result<Flight, Refusal> {
-        let mut state = shared.flights.0.lock();
+        let mut state = shared.flights.state.lock();
         let runtime =
             state.runtime.clone().filter(|_| !state.closed && !shared.control.is_draining());
         let runtime = runtime.ok_or(Refusal::Closed)?;
@@ -74,7 +79,7 @@ impl Flight {
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        let mut state = self.shared.flights.0.lock();
+        let mut state = self.shared.flights.state.lock();
         (state.count, state.weight) = (state.count - 1, state.weight - self.weight);
         if state.closed && state.count == 0 {
             let _ = self.shared.events.send(Event::InputEnded);

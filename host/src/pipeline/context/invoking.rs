@@ -105,7 +105,8 @@ impl Context<'_> {
     }
 
     /// What goes before each key of its state. A name has no slash, so tenants never meet.
-    pub(super) fn scope(&self) -> Option<&str> {
+    #[inline]
+    pub(crate) fn scope(&self) -> Option<&str> {
         self.seat.duty.map(|_| self.meta(Actor::TENANT).unwrap_or_default())
     }
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use smol_str::SmolStr;
 
-use super::{Baton, Fault, Invocation, Stopped, Underway};
+use super::{Baton, Credential, Fault, Invocation, Stopped, Underway, Wait};
 use crate::message::Message;
 use crate::pipeline::record::Role;
 use crate::pipeline::walk::{MAX_DROP_REASON, Stop, Trip, Walk};
@@ -55,6 +55,8 @@ impl Walk {
         let Some(mut underway) = baton.take() else { return };
         underway.timed = Instant::now();
         let start = start_of(&underway, slots);
+        let may_cross = self.claimant.is_some() && underway.at.as_deref() == Some("record");
+        let before = may_cross.then(|| (underway.record.clone(), trip.message.clone()));
         trip.underway = Some(underway);
         let mut stop = match (stopped, start) {
             (Some(stop), _) => stop,
@@ -68,7 +70,15 @@ impl Walk {
             // It stays as the ledger has it, for the next run.
             return;
         }
-        if stop.verdict.failure().is_some() {
+        if let Some((record, message)) =
+            before.filter(|_| stop.verdict.failure() == Some(&Failure::crossed()))
+        {
+            // It has written nothing, and the worker that it was in the way of can now go on.
+            let mut again = Underway::new(record, None, Credential::None);
+            again.wait = Some(Wait::Nothing);
+            (trip, stop.stage) =
+                (Trip { underway: Some(again), ..Trip::new(message) }, "record".into());
+        } else if stop.verdict.failure().is_some() {
             // A built-in that has broken a rule fails, whatever it has asked for.
             trip.underway().wait = None;
         }

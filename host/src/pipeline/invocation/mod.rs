@@ -131,6 +131,10 @@ pub(crate) struct Facts {
     /// The Wasm stages that have run, each with the SHA-256 of its file in hex.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub files: Vec<(SmolStr, String)>,
+    /// A stage stopped it after its change was applied. That stage may have been there to edit the
+    /// result, so its caller is not shown one.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub withheld: bool,
     pub fuel: u64,
     /// The time that its stages took.
     pub nanos: u64,
@@ -167,9 +171,9 @@ impl Invocation {
         self.status
     }
 
-    /// The handler's payload, once its change is applied.
+    /// The handler's payload as later stages have left it, if it has passed them all.
     pub fn result(&self) -> Option<&[u8]> {
-        self.result.as_deref()
+        self.result.as_deref().filter(|_| self.facts.ended.is_some() && !self.facts.withheld)
     }
 
     /// The kind and payload of each event that it has appended.
@@ -209,6 +213,7 @@ impl Invocation {
     pub(crate) fn stop(&mut self, stopped: Stopped) {
         if self.result.is_some() {
             self.facts.warnings.push(stopped.to_string());
+            self.facts.withheld = true;
         } else {
             self.status = stopped.fault.status();
             self.facts.transition = None;

@@ -44,12 +44,7 @@ impl Serialize for Report<'_> {
         let mut out = out.serialize_map(None)?;
         out.serialize_entry("id", &of.id)?;
         out.serialize_entry("status", &of.status)?;
-        // Until it ends, a later stage may yet change what the caller is to see.
-        match of
-            .result
-            .as_ref()
-            .filter(|_| facts.ended.is_some() || self.detail == Detail::Operator)
-        {
+        match if self.detail == Detail::Operator { of.result.as_deref() } else { of.result() } {
             Some(result) => put_bytes(&mut out, "result", result)?,
             None => out.serialize_entry("result", &())?,
         }

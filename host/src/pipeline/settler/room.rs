@@ -93,7 +93,9 @@ impl Settler {
         let draining = self.env.control.is_draining();
         let mut refused = false;
         for record in records {
-            if (record.refusable || draining) && self.cost(record) > 0 {
+            if (record.refusable || (draining && record.effects.leg.is_none()))
+                && self.cost(record) > 0
+            {
                 self.refuse(record, Failure::new(Reason::LedgerFull, why));
                 refused = true;
             }
