@@ -59,7 +59,7 @@ impl Settings {
         Ok(self.loaded.insert(schema?.into()).warning())
     }
 
-    /// The schema, with what it takes from other files written into it.
+    /// The schema and the files that it refers to, as one document. Its `$id`s may be local paths.
     pub fn schema(&self) -> &Value {
         self.loaded.as_ref().map_or(&Value::Bool(false), |schema| &schema.whole)
     }

@@ -127,3 +127,23 @@ fn provenance_says_who_ran_what_on_which_input() {
     let quiet = served.invoke("shop.quiet", &[ADA], "");
     assert_eq!(served.get(&(place(&quiet) + "/provenance"), &[ADA]).status, 404);
 }
+
+#[test]
+fn a_schema_in_several_files_is_whole_within_the_document() {
+    let project =
+        Project::new(&config(&(action("shop.plant") + "validate = 'schemas/plant.json'")));
+    project.write(
+        "schemas/plant.json",
+        r#"{"properties": {"tree": {"$ref": "../parts.json#/$defs/tree"}}}"#,
+    );
+    let tree = json!({ "type": "array", "items": { "$ref": "#/$defs/tree" } });
+    project.write("parts.json", json!({ "$defs": { "tree": tree } }).to_string());
+    let served = Served::start(project);
+    let document = served.get("/openapi.json", &[ADA]).json();
+    assert!(!document.to_string().contains("file:"));
+    let body = &document["paths"]["/invoke/shop.plant"]["post"]["requestBody"];
+    let reference = body["content"]["application/json"]["schema"]["$ref"].as_str().unwrap();
+    let name = reference.rsplit('/').next().unwrap();
+    assert!(fits(&document, name, &json!({ "tree": [[[]]] })));
+    assert!(!fits(&document, name, &json!({ "tree": [[[1]]] })));
+}

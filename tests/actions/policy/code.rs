@@ -1,11 +1,12 @@
 //! Policies that are stages, alone or behind Cedar rules.
 
-use std::sync::mpsc;
+use std::{fs::File, sync::mpsc, time::Duration};
 
-use stagehost::{Context, Error, Node, Replicated, Verdict};
+use stagehost::{Action, Context, Error, Node, Replicated, Verdict};
 
 use super::*;
 use crate::support::guest;
+use crate::support::web::{Web, whole};
 
 /// A Wasm policy that runs the parameters as its script.
 fn scripted(rest: &str) -> Project {
@@ -47,6 +48,27 @@ fn a_wasm_policy_that_will_not_load_stops_the_start() {
     let project = scripted(&format!("sha256 = '{}'", "0".repeat(64)));
     let error = builder(load(&project)).start().err().unwrap().to_string();
     assert!(error.contains("policy `fraud`: ") && error.contains("probe.wasm"), "{error}");
+}
+
+#[test]
+fn a_policy_that_a_halt_cuts_short_has_not_blocked() {
+    let web = Web::start();
+    let project = scripted(&format!("allow-http = '{}'\ndeadline = '10m'", web.url("")));
+    let node = start(&project);
+    let script = json!([["http", web.url("/silent")], ["warn", "$last"]]).to_string();
+    let action = Action::new("pay", script).with_client("ada").with_wait(Duration::ZERO);
+    let id = node.invoke(action).wait().unwrap().id().unwrap();
+    wait_until("the policy asks", || !web.requests().is_empty());
+    assert!(node.shutdown(Duration::from_millis(1)).wait().unwrap().timed_out);
+    drop(node);
+    let lock = || File::open(project.path("data/lock")).unwrap();
+    wait_until("the folder is free", || lock().try_lock().is_ok());
+
+    web.answer(|_| whole("200 OK", "listed"));
+    let node = start(&project);
+    let record = || node.invocation(&id).unwrap().unwrap();
+    wait_until("it has ended", || record().status() != Status::Pending);
+    assert_eq!(told(&record()), "warn 200 listed");
 }
 
 #[test]

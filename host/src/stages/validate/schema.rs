@@ -15,11 +15,14 @@ use url::Url;
 
 use super::{ReadText, mismatch::Mismatch, unique};
 
+/// What each file has held, or why it could not be read.
+type Sources = BTreeMap<PathBuf, Result<Value, String>>;
+
 pub(super) struct Schema {
-    /// With what it takes from other files written into it.
+    /// With the files that it refers to among its `$defs`.
     pub whole: Value,
     /// All that it was made from.
-    sources: BTreeMap<PathBuf, Result<Value, String>>,
+    sources: Sources,
     validator: Validator,
     /// The same schema after `seal_branches`. There is none if a `$ref` leads into a branch.
     locator: Option<Validator>,
@@ -30,16 +33,15 @@ pub(super) struct Schema {
 impl Schema {
     pub fn of_file(path: &Path, documents: &Documents) -> Result<Self, String> {
         let url = url_of(path)?;
-        let schema = documents.get(&url).and_then(|it| Self::compile(&it, &url, documents, 1));
+        let schema = documents.get(&url).and_then(|it| Self::compile(&it, &url, documents));
         schema.map_err(|why| format!("{}: {why}", path.display()))
     }
 
     pub fn inline(root: &Value, folder: &Path, documents: &Documents) -> Result<Self, String> {
-        Self::compile(root, &url_of(&folder.join("(inline)"))?, documents, 0)
+        Self::compile(root, &url_of(&folder.join("(inline)"))?, documents)
     }
 
-    /// `own` is how many of the documents are the schema itself.
-    fn compile(root: &Value, url: &Url, documents: &Documents, own: usize) -> Result<Self, String> {
+    fn compile(root: &Value, url: &Url, documents: &Documents) -> Result<Self, String> {
         let options = || options(url, documents.clone());
         let validator = options().build(root).map_err(|error| explain(&error))?;
         let strict = options().should_ignore_unknown_formats(false).build(root);
@@ -47,10 +49,7 @@ impl Schema {
         let locator = self::options(url, sealing.clone()).build(&sealing.prepare(root.clone()));
         let sources = documents.seen.lock().clone();
         Ok(Self {
-            whole: match sources.values().filter(|it| it.is_ok()).count() > own {
-                true => options().dereference(root).map_err(|error| error.to_string())?,
-                false => root.clone(),
-            },
+            whole: bundle(root, url, &sources)?,
             sources,
             validator,
             locator: locator.ok(),
@@ -103,6 +102,31 @@ fn url_of(path: &Path) -> Result<Url, String> {
     url.parse().map_err(|_| unfit())
 }
 
+/// Each part gets its file's URL as its `$id`, so that every reference finds what it did.
+fn bundle(root: &Value, url: &Url, sources: &Sources) -> Result<Value, String> {
+    let named = |schema: &Value, url: &Url| {
+        let mut schema =
+            if schema.is_object() { schema.clone() } else { json!({ "allOf": [schema] }) };
+        schema["$id"] = url.as_str().into();
+        schema
+    };
+    let mut parts = Vec::new();
+    for (path, schema) in sources {
+        let at = url_of(path)?;
+        parts.extend(schema.iter().filter(|_| at != *url).map(|schema| named(schema, &at)));
+    }
+    if parts.is_empty() {
+        return Ok(root.clone());
+    }
+    let mut whole = named(root, url);
+    for (at, part) in parts.into_iter().enumerate() {
+        if let defined @ (Value::Null | Value::Object(_)) = &mut whole["$defs"] {
+            defined[format!("referred-file-{at}")] = part;
+        }
+    }
+    Ok(whole)
+}
+
 fn explain(error: &ValidationError<'_>) -> String {
     let place = match error.instance_path().as_str() {
         "" => String::new(),
@@ -150,7 +174,7 @@ fn seal_branches(schema: &mut Value, draft: Draft) {
 #[derive(Clone)]
 pub(super) struct Documents {
     read: ReadText,
-    seen: Arc<Mutex<BTreeMap<PathBuf, Result<Value, String>>>>,
+    seen: Arc<Mutex<Sources>>,
     /// They are for the locator, whose root is of this draft.
     sealed_as: Option<Draft>,
 }
