@@ -6,6 +6,7 @@ mod bridge;
 mod compare;
 mod graph;
 mod growth;
+mod invoke;
 mod lines;
 mod measure;
 #[allow(dead_code, reason = "the tests use the rest")]
@@ -34,6 +35,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("lines", lines::filter_lines),
     ("hop", graph::hop),
     ("fan-out", graph::fan_out),
+    ("invoke", invoke::over_http),
     ("growth", growth::tenfold),
     ("idle", growth::idle),
     ("backlog", backlog::outage),
