@@ -198,13 +198,28 @@ fn a_restart_repeats_only_what_was_and_is_idempotent() {
 }
 
 #[test]
-fn a_backoff_does_not_hold_up_a_stop_and_attempts_count_across_it() {
-    let shop = Shop::new();
+fn a_backoff_does_not_hold_up_a_stop_and_outlasts_it() {
+    let (shop, config) = (Shop::new(), bank("url = 'WEB', idempotent = true, backoff = '1h'"));
     answer(&shop.web, &["503 Down"]);
-    let node = shop.start(&bank("url = 'WEB', idempotent = true, backoff = '1h'"));
+    let node = shop.start(&config);
     wait_until("it backs off", || peek(&node, "pay", "k")["adapters"][0]["http_status"] == 503);
-    let node = shop.restart(node, &bank("url = 'WEB', idempotent = true, backoff = '1ms'"));
-    assert_eq!(fate(&ended(&node, "pay", "k")), ("failed", 5));
+    let node = shop.restart(node, &config);
+    wait_until("another does", || peek(&node, "pay", "other")["adapters"][0]["http_status"] == 503);
+    assert_eq!(statuses(&peek(&node, "pay", "k")["adapters"]), "bank pending");
+    assert_eq!(shop.web.received().len(), 2);
+    halt(node);
+}
+
+#[test]
+fn attempts_count_across_a_restart() {
+    let shop = Shop::new();
+    let config = |path| bank(&format!("url = 'WEB/{path}', idempotent = true, backoff = '1ms'"));
+    let node = shop.start(&config("silent"));
+    peek(&node, "pay", "k");
+    shop.wait_for_requests(1);
+    answer(&shop.web, &["503 Down"]);
+    let node = shop.restart(node, &config("down"));
+    assert_eq!(fate(&ended(&node, "pay", "k")), ("unknown", 5));
     assert_eq!(shop.web.received().len(), 5);
 }
 

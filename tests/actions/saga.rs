@@ -1,6 +1,7 @@
 //! Actions that run other actions, and undo them.
 
 use serde_json::{Value, json};
+use stagehost::Config;
 
 use super::shop::*;
 use crate::support::wait_until;
@@ -105,6 +106,44 @@ fn a_step_needs_its_own_permit_and_its_parameters() {
         );
         assert_eq!(kinds(&shop), "reserve release");
     }
+}
+
+#[test]
+fn a_saga_ends_with_the_status_of_the_child_that_was_judged() {
+    let judged = "[strict]\nvalidate = 'schema.json'\n[banned]\npolicy = ['never']";
+    for (step, status) in [("strict", "validation_failed"), ("banned", "blocked_by_policy")] {
+        let shop = Shop::new();
+        shop.project.write("schema.json", r#"{"required":["n"]}"#);
+        shop.project.write("never.cedar", "forbid (principal, action, resource);");
+        let saga = order(&[RESERVE, &format!("{{ action = '{step}' }}")]);
+        let policy = "policies.never = { version = 1, cedar = 'never.cedar' }";
+        let answer = invoke(&shop.start(&format!("{policy}\n{saga}\n{judged}")), "order", "{}");
+        assert_failed(&answer, &format!("reserve undone, {step} failed"));
+        assert_eq!(
+            (answer["status"].as_str(), kinds(&shop).as_str()),
+            (Some(status), "reserve release")
+        );
+    }
+}
+
+#[test]
+fn a_step_that_a_full_ledger_turns_away_is_asked_for_again() {
+    let shop = Shop::new();
+    let steps = order(&[RESERVE, "{ action = 'slow' }", "{ action = 'refund' }"]);
+    let node = shop.start(&format!("node.max-ledger = '1MiB'\n{steps}"));
+    let hold = shop.web.seen.hold.write();
+    peek(&node, "order", "k");
+    shop.wait_for_requests(1);
+    for size in [50_000, 2_000, 0] {
+        let fill = || invoke(&node, "charge", &"x".repeat(size));
+        wait_until("the ledger is full", || fill()["reason"] == "ledger_full");
+    }
+    drop(hold);
+    let refused = "SELECT count(*) FROM invocations WHERE facts ->> '$.steps[2].work.untaken' > 1";
+    wait_until("the step is turned away twice", || shop.project.query(refused) == 1);
+    let answer = ended(&shop.restart(node, &steps), "order", "k");
+    assert_eq!(statuses(&answer["steps"]), "reserve completed, slow completed, refund completed");
+    assert_eq!(kinds(&shop).matches("refund").count(), 1);
 }
 
 #[test]
@@ -251,6 +290,19 @@ fn a_step_that_has_run_is_undone_though_the_config_would_now_refuse_it() {
         let node = shop.restart(node, &after);
         assert_failed(&ended(&node, "order", "k"), "reserve undone, slow undone, refuse failed");
         assert_eq!(kinds(&shop), "reserve slow refuse refund release");
+    }
+}
+
+#[test]
+fn a_stage_that_could_stop_a_finished_saga_is_warned_of() {
+    for (anchor, count) in [("invoke", 1), ("events", 0)] {
+        let (shop, saga) = (Shop::new(), order(&[RESERVE]));
+        shop.configure(&format!(
+            "{saga}\nstages = [{{ name = 'late', wasm = 'a.wasm', after = '{anchor}' }}]"
+        ));
+        let config = Config::load(shop.project.path("stagehost.toml")).unwrap();
+        let warnings = config.warnings().iter().map(ToString::to_string);
+        assert_eq!(warnings.filter(|it| it.contains("if stage `late` stops")).count(), count);
     }
 }
 
