@@ -28,9 +28,10 @@ pub fn handle(message: &mut Message) -> Result<Verdict> {
     }
 }
 
+/// This one has no schema, so it checks its parameters itself.
 fn quote(message: &mut Message) -> Result<Verdict> {
-    let (amount, months) = (message.field::<f64>("/amount")?, message.field("/months")?);
-    let (Some(amount), Some(months @ 1..=360)) = (amount, months) else {
+    let (amount, months) = (message.field::<f64>("/amount"), message.field("/months"));
+    let (Ok(Some(amount)), Ok(Some(months @ 1..=360))) = (amount, months) else {
         return Ok(Verdict::drop("bad_terms"));
     };
     let rate = PERCENT_A_YEAR / 1200.0;
