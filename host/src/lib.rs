@@ -25,6 +25,7 @@ pub use node::{
     Emitter, Error, Execution, Node, NodeBuilder, Pending, Pipeline, Reloaded, Subscription,
     Summary,
 };
-pub use observe::Counts;
+pub use observe::{Counts, Events};
 pub use pipeline::invocation::{Action, Invocation, Status};
 pub use pipeline::{Context, Failure, Harness, Outcome, Reason, Replicated, Stage, Trial, Verdict};
+pub use pipeline::{Event, Phase};

@@ -1,5 +1,6 @@
 //! The library, as a program that embeds a node uses it.
 
+mod events;
 mod execute;
 mod guarantees;
 mod messages;

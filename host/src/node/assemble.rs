@@ -19,8 +19,8 @@ use crate::connectors::{Address, Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::pipeline::{
-    Control, Course, ERRORS, Env, Policy, STAGE_STACK, Scout, Seat, Shared, Slot, Space, Stage,
-    Turn, Turnstile,
+    Bus, Control, Course, ERRORS, Env, Meters, Policy, STAGE_STACK, Scout, Seat, Shared, Slot,
+    Space, Stage, Turn, Turnstile,
 };
 use crate::stages::{
     Built, Builtin, Governance, Inner, Peers, Site, WasmSettings, gossip, invoke, rate_limit,
@@ -42,6 +42,8 @@ pub(super) struct Workshop {
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     turn: Turn,
     pub turnstile: Arc<Turnstile>,
+    pub bus: Arc<Bus>,
+    pub meters: Arc<Meters>,
 }
 
 /// A pipeline that is ready but for its connections.
@@ -106,6 +108,8 @@ impl Workshop {
             rates: BTreeMap::new(),
             turn: Turn::default(),
             turnstile: Arc::default(),
+            bus: Arc::default(),
+            meters: Arc::default(),
         }
     }
 
@@ -120,6 +124,7 @@ impl Workshop {
         peers.entry(plan.node.name.0.clone()).or_default().insert(0, self.key.public());
         let peers = Arc::new(peers);
         let mut problems = Vec::new();
+        self.meters.tidy();
         self.programs.begin_round(&plan.publishers());
         let assemblies = on_stage_thread(|| {
             let changed = plan.pipelines.iter().filter_map(|pipeline| {
@@ -151,9 +156,10 @@ impl Workshop {
             clock: self.clock.clone(),
             control: self.control.clone(),
             lineage: None,
+            bus: self.bus.clone(),
         };
         let implies_caller = print.implies_caller && self.testing.is_none();
-        let mut build = |is_replica, problems: &mut _| {
+        let mut build = |worker, problems: &mut _| {
             let site = Place {
                 workshop: self,
                 plan,
@@ -162,7 +168,7 @@ impl Workshop {
                 env: env.clone(),
                 seat: Seat::default(),
                 policy: &pipeline.policy,
-                is_replica,
+                worker,
                 implies_caller,
                 scout: None,
                 made: Made::default(),
@@ -170,12 +176,12 @@ impl Workshop {
             site.build_all(pipeline, problems)
         };
         let known = problems.len();
-        let Made { slots, places, scout, mut routes, versions } = build(false, problems);
+        let Made { slots, places, scout, mut routes, versions } = build(0, problems);
         let Flow { concurrency, order_by, max_children, errors_to, lineage } =
             pipeline.flow.clone();
         let mut replicas = Vec::new();
         while concurrency > 1 && replicas.len() < concurrency && problems.len() == known {
-            replicas.push(build(true, problems).slots);
+            replicas.push(build(replicas.len() + 1, problems).slots);
         }
         routes.extend(errors_to.map(|other| Route {
             stage: ERRORS.into(),
@@ -212,8 +218,8 @@ struct Place<'w> {
     env: Env,
     seat: Seat,
     policy: &'w Policy,
-    /// The stages are for a worker.
-    is_replica: bool,
+    /// Which worker the stages are for, or 0 for the runner.
+    worker: usize,
     implies_caller: bool,
     /// What the stage in hand has offered.
     scout: Option<Scout>,
@@ -242,6 +248,8 @@ impl Place<'_> {
             self.seat.sends =
                 entry.builtin().is_some_and(|it| (sends(it) && !it.sends_by_mesh()) || it.closes());
             self.seat.duty = pipeline.duty(name);
+            self.seat.meter =
+                Some(self.workshop.meters.of(&self.env.pipeline, &self.seat.name, self.worker));
             let stage = self.build(entry).unwrap_or_else(|why| {
                 let why =
                     format!("stage `{name}` of pipeline `{}` will not load: {why}", pipeline.name);
@@ -260,14 +268,11 @@ impl Place<'_> {
             if let Some(offered) = self.scout.take().filter(|_| slots.is_empty()) {
                 *scout = Some(offered);
             }
-            let follows = (entry.role == Some("verify") && pipeline.gossips())
-                .then(|| Box::new(gossip::keep_original) as _);
-            slots.extend(
-                stage
-                    .into_iter()
-                    .chain(follows)
-                    .map(|stage| Slot { seat: self.seat.clone(), stage }),
-            );
+            slots.extend(stage.map(|stage| Slot { seat: self.seat.clone(), stage }));
+            if entry.role == Some("verify") && pipeline.gossips() {
+                let seat = Seat { meter: None, ..self.seat.clone() };
+                slots.push(Slot { seat, stage: Box::new(gossip::keep_original) });
+            }
             self.seat.sealed |= entry.role == Some("sign");
             self.seat.exposed &= last_verify.is_some_and(|(last, _)| last != name);
         }
@@ -303,7 +308,7 @@ impl Place<'_> {
 
     fn native(&self, stage: &Shared) -> Result<Box<dyn Stage>, String> {
         let lacking = "with `concurrency`, each worker needs its own; wrap it in `Replicated`";
-        if self.is_replica {
+        if self.worker > 0 {
             stage.replica().ok_or(lacking.into())
         } else {
             Ok(Box::new(stage.clone()))

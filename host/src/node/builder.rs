@@ -13,8 +13,8 @@ use super::{Emitter, Error, Node, supervisor};
 use crate::config::{Config, Entry, Origin, PipelinePlan, Place, What};
 use crate::ledger::{DataFolder, Ledger};
 use crate::message::Clock;
-use crate::observe::OutcomeFile;
-use crate::pipeline::{Control, Observer, Outcome, Shared, Stage};
+use crate::observe::{Events, OutcomeFile};
+use crate::pipeline::{Bus, Control, Observer, Outcome, Shared, Stage};
 use crate::settings::Name;
 use crate::stages::policy::Native;
 
@@ -29,6 +29,7 @@ pub struct NodeBuilder {
     started: watch::Sender<Option<Weak<super::Shared>>>,
     pub(crate) outcome_file: Option<PathBuf>,
     pub(crate) control: Arc<Control>,
+    pub(crate) bus: Arc<Bus>,
 }
 
 impl NodeBuilder {
@@ -42,6 +43,7 @@ impl NodeBuilder {
             started: watch::Sender::new(None),
             outcome_file: None,
             control: Arc::default(),
+            bus: Arc::default(),
         }
     }
 
@@ -92,6 +94,11 @@ impl NodeBuilder {
         self
     }
 
+    /// As [`Node::events`], from the very first message.
+    pub fn events(&self) -> Events {
+        Events::of(&self.bus, |_| true)
+    }
+
     /// Whether to reload when the config file, or a stage, schema or policy that it names,
     /// changes. It is off by default, and while the config says `watch = false`.
     pub fn watch(&mut self, watch: bool) -> &mut Self {
@@ -101,7 +108,12 @@ impl NodeBuilder {
 
     /// Opens the data folder, loads the stages and starts the pipelines. Brokers are reached
     /// in the background; see [`Node::ready`].
-    pub fn start(mut self) -> Result<Node, Error> {
+    pub fn start(self) -> Result<Node, Error> {
+        let bus = self.bus.clone();
+        self.launch().inspect_err(|_| bus.close())
+    }
+
+    fn launch(mut self) -> Result<Node, Error> {
         let plan = &self.config.plan;
         let clock = Arc::<Clock>::default();
         let folder = DataFolder::open(&plan.data()).map_err(Error::failed)?;
@@ -111,6 +123,8 @@ impl NodeBuilder {
         let subscribers = Subscribers(self.subscriptions.into());
         let mut workshop =
             Workshop::new(self.control, clock, key, ledger, subscribers, Some(folder.path()));
+        workshop.bus = self.bus.clone();
+        self.observers.push(self.bus);
         let assemblies = workshop.assemble_to_run(&self.config, &Default::default())?;
         check_files(plan, None)?;
         // Only now, so that a node that cannot start leaves the file of another alone.

@@ -55,9 +55,9 @@ use supervisor::Event;
 
 use crate::config::Config;
 use crate::message::{Message, PublicKey};
-use crate::observe::{Counts, Sheet, Tally};
+use crate::observe::{Counts, Events, Sheet, Tally};
 use crate::pipeline::invocation::{Action, Invocation};
-use crate::pipeline::{Control, Form, Outcome};
+use crate::pipeline::{Bus, Control, Form, Meters, Outcome};
 
 /// A running node. It has its own threads, and needs no async runtime. Dropping it drains it.
 ///
@@ -89,6 +89,8 @@ pub struct Node {
 struct Shared {
     key: PublicKey,
     control: Arc<Control>,
+    bus: Arc<Bus>,
+    meters: Arc<Meters>,
     doors: Doors,
     flights: invoker::Flights,
     /// They outlast their pipelines.
@@ -131,6 +133,11 @@ impl Node {
     /// The outcomes so far, in all its pipelines.
     pub fn counts(&self) -> Counts {
         self.shared.counts()
+    }
+
+    /// Listens to what happens from now on, in each stage and pipeline.
+    pub fn events(&self) -> Events {
+        Events::of(&self.shared.bus, |_| true)
     }
 
     /// Sends a message of this node through a pipeline. The outcome comes once it is safe.

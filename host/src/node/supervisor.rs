@@ -80,6 +80,8 @@ pub(super) fn start(
     let shared = Arc::new(Shared {
         key: workshop.key.public(),
         control: workshop.control.clone(),
+        bus: workshop.bus.clone(),
+        meters: workshop.meters.clone(),
         doors: Default::default(),
         flights: Default::default(),
         tallies: Default::default(),
@@ -145,6 +147,7 @@ pub(super) fn start(
             runtime.shutdown_timeout(GRACE);
             end
         });
+        shared.bus.close();
         shared.phase.send_replace(Phase::Ended(end));
     });
     let node = Node { shared: handle, thread: Some(thread.map_err(Error::failed)?) };

@@ -6,7 +6,11 @@ mod reply;
 mod retake;
 mod trusted;
 
-use std::{fmt, ops::Deref, time::Duration};
+use std::{
+    fmt,
+    ops::Deref,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 
@@ -291,12 +295,15 @@ impl<'a> Context<'a> {
         if let Some(underway) = &mut self.trip.underway {
             return underway.emitted.append(&mut self.children);
         }
+        let start = self.trip.elsewhere.map(|_| Instant::now());
         for child in self.children.drain(..) {
             if self.dry || self.walk.env.control.is_halted() {
                 break;
             }
-            self.walk.child(self.rest, child);
+            self.walk.child(self.rest, child, self.trip.number);
         }
+        self.trip.elsewhere =
+            self.trip.elsewhere.zip(start).map(|(spent, start)| spent + start.elapsed());
     }
 
     fn edit_signed(&mut self, what: &str, change: impl FnOnce(&mut Message)) {

@@ -183,6 +183,7 @@ impl Env {
             clock: Arc::new(Clock::paused(Clock::default().now())),
             control: Arc::default(),
             lineage: None,
+            bus: Arc::default(),
         }
     }
 

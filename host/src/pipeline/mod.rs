@@ -4,6 +4,7 @@
 //! stages, which only decide. The settler then sends, commits and acknowledges for many
 //! messages at once, while the runner goes on.
 
+mod bus;
 mod claims;
 mod command;
 mod context;
@@ -16,6 +17,7 @@ mod journal;
 mod levels;
 mod lineage;
 mod mailbox;
+mod meter;
 mod order;
 mod outcome;
 mod parking;
@@ -31,8 +33,11 @@ mod throttle;
 mod turnstile;
 mod verdict;
 mod walk;
+mod watch;
 mod witness;
 
+pub(crate) use bus::{Bus, Ear};
+pub use bus::{Event, Phase};
 pub use context::Context;
 pub(crate) use control::{Control, Halt};
 pub use harness::{Harness, Trial};
@@ -44,6 +49,7 @@ pub(crate) use journal::SEATS;
 pub(crate) use levels::Levels;
 pub(crate) use levels::PATIENCE;
 pub(crate) use lineage::{FileHash, Note, Tracer};
+pub(crate) use meter::{Meters, Reading};
 pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
 pub(crate) use parking::parked_at;

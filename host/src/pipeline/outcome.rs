@@ -18,6 +18,8 @@ pub struct Outcome {
     pub(crate) kept: bool,
     /// It is kept for the pipeline's `errors-to`, and not as a dead letter.
     pub(crate) passed_on: bool,
+    /// What its events go by, or 0.
+    pub(crate) trip: u64,
 }
 
 impl Outcome {
@@ -36,6 +38,7 @@ impl Outcome {
             warnings: Vec::new(),
             kept,
             passed_on: false,
+            trip: 0,
         }
     }
 

@@ -78,6 +78,7 @@ impl Walk {
         let mut trip = Trip::new(row.message);
         trip.message.set_exposed(false);
         self.trace(&mut trip, Via::Resumed);
+        self.announce_start(&mut trip, 0);
         let stands = slots.first().is_some_and(|slot| slot.seat.name == *stage);
         trip.failures = if stands { row.attempts } else { 0 };
         let stop = self.carry(slots, &mut trip);

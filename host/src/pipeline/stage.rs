@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use smol_str::SmolStr;
 
 use super::invocation::Duty;
+use super::meter::Meter;
 use super::{Context, Failure, Space, Verdict};
 use crate::message::Kinds;
 
@@ -127,4 +128,6 @@ pub(crate) struct Seat {
     pub sends: bool,
     /// Set in an invoke pipeline.
     pub duty: Option<Duty>,
+    /// Without one, it is neither counted nor announced.
+    pub meter: Option<Arc<Meter>>,
 }

@@ -7,10 +7,12 @@ use std::any::Any;
 use std::collections::{BTreeMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use smol_str::SmolStr;
 use tokio_util::sync::CancellationToken;
 
+use super::bus::Bus;
 use super::claims::Claimant;
 use super::invocation::Underway;
 use super::journal::{Journal, Mark};
@@ -38,6 +40,7 @@ pub(crate) struct Env {
     pub clock: Arc<Clock>,
     pub control: Arc<Control>,
     pub lineage: Option<Arc<Tracer>>,
+    pub bus: Arc<Bus>,
 }
 
 pub(super) struct Walk {
@@ -73,6 +76,10 @@ pub(super) struct Trip {
     pub underway: Option<Box<Underway>>,
     /// What is written from here on is a change that has yet to be applied.
     pub tentative: Option<Mark>,
+    /// What its events go by, or 0.
+    pub number: u64,
+    /// While its stage is timed: how long that has spent on children.
+    pub elsewhere: Option<Duration>,
 }
 
 /// Where and how a trip ended.
@@ -92,6 +99,8 @@ impl Trip {
             failures: 0,
             underway: None,
             tentative: None,
+            number: 0,
+            elsewhere: None,
         }
     }
 }
@@ -144,6 +153,7 @@ impl Walk {
             return self.leg(slots, trip, (baton, ticket), stopped);
         }
         self.trace(&mut trip, Via::Input);
+        self.announce_start(&mut trip, 0);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
         if !self.withheld.0.is_empty() {
@@ -168,15 +178,17 @@ impl Walk {
         self.begin(false, true);
         let mut trip = Trip::new(message);
         self.trace(&mut trip, Via::Resumed);
+        self.announce_start(&mut trip, 0);
         trip.effects.revives = Some(Box::new((stage, trip.message.id())));
         let stop = self.carry(slots, &mut trip);
         let writes = self.journal.end();
         self.file(trip, stop, Role::Root(Ticket::default(), writes));
     }
 
-    pub fn child(&mut self, slots: &mut [Slot], message: Message) {
+    pub fn child(&mut self, slots: &mut [Slot], message: Message, parent: u64) {
         let mut trip = Trip::new(message);
         self.trace(&mut trip, Via::Child);
+        self.announce_start(&mut trip, parent);
         let stop = self.carry(slots, &mut trip);
         if self.journal.refusable() && self.withheld.1 < MAX_WITHHELD {
             self.withheld.1 +=
@@ -237,7 +249,7 @@ impl Walk {
                 }
                 self.trace_step(&seat.name, trip);
                 self.enter();
-                let verdict = call(Context::new(self, seat, rest, trip), |cx| stage.process(cx));
+                let verdict = self.run_stage(seat, &mut **stage, rest, trip);
                 if !matches!(verdict, Verdict::Continue) {
                     let mut stop =
                         Stop { stage: seat.name.clone(), verdict, exposed: seat.exposed };
@@ -292,6 +304,7 @@ impl Walk {
                 warnings: trip.warnings,
                 kept: false,
                 passed_on: false,
+                trip: trip.number,
             },
             role,
             tree: self.journal.tree(),

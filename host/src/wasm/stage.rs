@@ -94,12 +94,15 @@ impl WasmStage {
         loop {
             let mut instance = match self.instance.take() {
                 Some(instance) => instance,
-                None => self.instantiate(cx)?,
+                None => {
+                    cx.note_restart();
+                    self.instantiate(cx)?
+                }
             };
             let used = std::mem::replace(&mut self.used, true);
             let answer = instance.call(call, cx);
             (self.fuel, self.memory) = (instance.fuel(), instance.memory());
-            cx.note_call(|| self.program.sha256(), self.fuel);
+            cx.note_call(|| self.program.sha256(), self.fuel, self.memory);
             match answer {
                 Ok(verdict) => {
                     if instance.is_leaking() {

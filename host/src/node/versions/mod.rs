@@ -136,7 +136,7 @@ impl Order<'_> {
 
     /// The same seat, under a name that marks the logs of whatever stands in for the stage.
     fn seat_of(&self, role: &str) -> Seat {
-        Seat { name: format!("{}:{role}", self.seat.name).into(), ..self.seat.clone() }
+        Seat { name: format!("{}:{role}", self.seat.name).into(), meter: None, ..self.seat.clone() }
     }
 
     fn start(&self, programs: &mut Programs, path: &Path) -> Result<WasmStage, String> {

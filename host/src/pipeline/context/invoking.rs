@@ -91,9 +91,10 @@ impl Context<'_> {
         Consulted { verdict, warnings: trip.warnings, message: trip.message }
     }
 
-    /// Notes a call into a Wasm stage, for provenance and cost.
+    /// Notes a call into a Wasm stage, for its meter, and for provenance and cost.
     #[inline]
-    pub(crate) fn note_call(&mut self, file: impl FnOnce() -> [u8; 32], fuel: u64) {
+    pub(crate) fn note_call(&mut self, file: impl FnOnce() -> [u8; 32], fuel: u64, memory: usize) {
+        self.seat.meter.iter().for_each(|meter| meter.note_call(fuel, memory));
         if let Some(underway) = &mut self.trip.underway {
             let (facts, ran) =
                 (&mut underway.record.facts, (self.seat.name.clone(), hex::encode(file())));

@@ -98,6 +98,11 @@ impl Context<'_> {
         }
     }
 
+    /// Notes that a Wasm stage needs a fresh instance.
+    pub(crate) fn note_restart(&self) {
+        self.seat.meter.iter().for_each(|meter| meter.note_restart());
+    }
+
     /// Call before a long wait, so that neither earlier messages nor the ledger wait too.
     pub(crate) fn before_waiting(&mut self) {
         self.walk.hand_over();

@@ -55,6 +55,11 @@ impl Walk {
         let Some(mut underway) = baton.take() else { return };
         underway.timed = Instant::now();
         let start = start_of(&underway, slots);
+        match underway.trip {
+            0 => self.announce_start(&mut trip, 0),
+            number => trip.number = number,
+        }
+        underway.trip = trip.number;
         let may_cross = self.claimant.is_some() && underway.at.as_deref() == Some("record");
         let before = may_cross.then(|| (underway.record.clone(), trip.message.clone()));
         trip.underway = Some(underway);
@@ -75,9 +80,9 @@ impl Walk {
         {
             // It has written nothing, and the worker that it was in the way of can now go on.
             let mut again = Underway::new(record, None, Credential::None);
-            again.wait = Some(Wait::Nothing);
+            (again.wait, again.trip) = (Some(Wait::Nothing), trip.number);
             (trip, stop.stage) =
-                (Trip { underway: Some(again), ..Trip::new(message) }, "record".into());
+                (Trip { underway: Some(again), number: trip.number, ..Trip::new(message) }, "record".into());
         } else if stop.verdict.failure().is_some() {
             // A built-in that has broken a rule fails, whatever it has asked for.
             trip.underway().wait = None;

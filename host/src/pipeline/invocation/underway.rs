@@ -35,6 +35,8 @@ pub(crate) struct Underway {
     pub(super) appended: usize,
     /// Its time up to here is in the record.
     pub(super) timed: Instant,
+    /// What the events of all its legs go by, or 0.
+    pub(super) trip: u64,
     parsed: Option<Result<Arc<Value>, String>>,
 }
 
@@ -112,6 +114,7 @@ impl Underway {
             answer: None,
             stopping: None,
             timed: Instant::now(),
+            trip: 0,
             parsed: None,
         })
     }

@@ -169,6 +169,7 @@ impl Settler {
 
     fn outcome_of(&self, row: &Waiting, failure: Option<&Failure>) -> Outcome {
         Outcome {
+            trip: 0,
             pipeline: self.env.pipeline.clone(),
             stage: failure.map(|_| row.stage.clone()).unwrap_or_default(),
             verdict: failure.cloned().map_or(Verdict::Continue, Verdict::Fail),

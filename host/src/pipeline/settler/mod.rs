@@ -24,7 +24,9 @@ pub(crate) use lane::{Destination, Gauge};
 
 use super::mailbox::Mailbox;
 use super::record::{Fate, Record, Role};
-use super::{Env, Failure, INPUT, Inbox, Outcome, Policy, Storage, Throttle, Verdict};
+use super::{
+    Env, Event, Failure, INPUT, Inbox, Outcome, Phase, Policy, Storage, Throttle, Verdict,
+};
 
 pub(super) type Gauges = Arc<Mutex<Vec<Arc<Gauge>>>>;
 
@@ -137,6 +139,9 @@ impl Settler {
                 ..record.outcome.clone()
             }]);
         }
+        if self.env.bus.is_heard() {
+            self.announce_waiting(records);
+        }
         for record in &*records {
             let trouble = match record.ends_tree() && !self.trouble.is_empty() {
                 true => self.trouble.remove(&record.tree),
@@ -165,6 +170,15 @@ impl Settler {
             }
         }
         self.mailbox.settle(records);
+    }
+
+    #[cold]
+    fn announce_waiting(&self, records: &[Record]) {
+        let of_message = |record: &&Record| matches!(record.role, Role::Root(..) | Role::Child);
+        for record in records.iter().filter(of_message).filter(|it| !it.is_final()) {
+            let (outcome, now) = (record.outcome.clone(), self.env.clock.now());
+            self.env.bus.announce(&Event::new(Phase::Waiting, outcome, now));
+        }
     }
 
     fn observe(&self, outcomes: &[&Outcome]) {

@@ -70,6 +70,7 @@ fn until(mut condition: impl FnMut() -> bool) {
 
 fn settle(item: &Item, taken: bool) {
     let outcome = Outcome {
+        trip: 0,
         passed_on: false,
         pipeline: "readings".into(),
         stage: "".into(),
