@@ -16,6 +16,7 @@ mod languages;
 mod library;
 mod lineage;
 mod mqtt;
+mod observing;
 mod outages;
 mod reload;
 mod stages;
