@@ -81,8 +81,10 @@ impl Walk {
             // It has written nothing, and the worker that it was in the way of can now go on.
             let mut again = Underway::new(record, None, Credential::None);
             (again.wait, again.trip) = (Some(Wait::Nothing), trip.number);
-            (trip, stop.stage) =
-                (Trip { underway: Some(again), number: trip.number, ..Trip::new(message) }, "record".into());
+            (trip, stop.stage) = (
+                Trip { underway: Some(again), number: trip.number, ..Trip::new(message) },
+                "record".into(),
+            );
         } else if stop.verdict.failure().is_some() {
             // A built-in that has broken a rule fails, whatever it has asked for.
             trip.underway().wait = None;
