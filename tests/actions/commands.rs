@@ -207,3 +207,23 @@ fn check_names_each_action_and_draws_it_as_an_input() {
     let report = answer(project.call(&["check", "--json"]));
     assert_eq!(report["actions"], json!({ "shop.run": "shop.run", "shop.other": "other" }));
 }
+
+#[test]
+fn a_saga_is_drawn_with_its_steps_and_runs_to_its_end_with_no_node() {
+    let web = Web::start();
+    let project = Project::new(&format!(
+        "{CONFIG}[pipelines.both]
+        base = 'invoke'
+        invoke.saga = [{{ action = 'shop.run' }}, {{ action = 'shop.other' }}]
+        adapters = [{{ name = 'crm', url = '{}' }}]",
+        web.url("/hidden")
+    ));
+    let drawn =
+        project.call(&["check"]).expect(0).printed("shop.run [saga]").printed("adapter:crm");
+    assert!(!drawn.stdout().contains("hidden"));
+    let saga = answer(invoke(&project, &["both"]));
+    assert_eq!(web.received().len(), 1);
+    let step = &list(&project, &["--action", "shop.other"])[0]["provenance"]["@graph"][0];
+    let parent = format!("urn:stagehost:{}", saga["id"].as_str().unwrap());
+    assert_eq!(step["prov:wasInformedBy"]["@id"], parent);
+}

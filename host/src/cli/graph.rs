@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::escaped;
 use crate::config::Plan;
 use crate::connectors::{Address, Condition};
+use crate::stages::Builtin;
 
 /// A condition on a name with one of these may well compare with a secret.
 const TELLING: [&str; 7] =
@@ -62,6 +63,12 @@ impl Graph {
                 ];
                 let label = label.into_iter().flatten().collect::<Vec<_>>().join(", ");
                 graph.edges.push(Edge { from: at, to, label, errors: false });
+            }
+            if let Some(Builtin::Adapters(Some(adapters))) = pipeline.builtin("adapters") {
+                for adapter in &adapters.adapters.0 {
+                    let to = graph.node(Shape::Destination, &format!("adapter:{}", adapter.name));
+                    graph.edges.push(Edge { from: at, to, label: String::new(), errors: false });
+                }
             }
             if let Some(name) = &pipeline.flow.errors_to {
                 let to = graph.node(Shape::Pipeline, name);
