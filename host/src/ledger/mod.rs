@@ -2,6 +2,7 @@
 
 mod audit;
 mod browser;
+mod census;
 mod dead_letters;
 mod error;
 mod folder;
@@ -34,6 +35,7 @@ use tempfile::TempDir;
 
 pub(crate) use audit::{Account, Cost, Heading};
 pub(crate) use browser::Browser;
+pub(crate) use census::Census;
 pub(crate) use error::LedgerError;
 pub(crate) use folder::{DataFolder, create_key};
 pub(crate) use ids::IdMarks;
@@ -60,6 +62,7 @@ pub(crate) struct Ledger {
     writer: Mutex<Writer>,
     snapshots: reader::Snapshots,
     id_spaces: ids::IdSpaces,
+    parked: Mutex<census::Parked>,
     me: Weak<Self>,
     path: PathBuf,
     node_id: String,
@@ -118,6 +121,7 @@ impl Ledger {
             writer: Mutex::new(writer),
             snapshots: reader::Snapshots::default(),
             id_spaces: ids::IdSpaces::default(),
+            parked: Mutex::default(),
             me: me.clone(),
             path,
             node_id,

@@ -238,7 +238,7 @@ fn first_rows<T>(
 
 /// Every pipeline and destination with a waiting row. SQLite skips from one to the next in
 /// the index only if it has statistics, so this does the skipping.
-fn destinations(db: &Connection) -> Result<Vec<(String, String)>> {
+pub(super) fn destinations(db: &Connection) -> Result<Vec<(String, String)>> {
     let mut next = db.prepare_cached(
         "SELECT pipeline, destination FROM outbox WHERE pipeline = ?1 AND destination > ?2
          UNION ALL

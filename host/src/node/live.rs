@@ -9,7 +9,7 @@ use tokio::task::AbortHandle;
 use super::destinations::Blueprint;
 use super::door::Door;
 use super::inputs::{Reader, Session};
-use super::remote::Posted;
+use super::remote::{Exit, Posted};
 use super::versions::Version;
 use crate::pipeline::{Policy, Running};
 
@@ -75,6 +75,7 @@ impl Live {
             versions: self.versions.clone(),
             readers: self.readers.clone(),
             sessions: sessions.collect(),
+            exits: self.exits.0.iter().map(|it| (it.route.key(), Exit::of(&it.route))).collect(),
         }
     }
 

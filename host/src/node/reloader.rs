@@ -225,7 +225,9 @@ impl Reloader {
         }
         let (count, time) =
             (last.map_or(1, |last| last.count + 1), format_timestamp(self.workshop.clock.now()));
-        board.reload = Some(LastReload { ok: error.is_none(), time, count, error, reloaded });
+        let failures = last.map_or(0, |last| last.failures) + u64::from(error.is_some());
+        board.reload =
+            Some(LastReload { ok: error.is_none(), time, count, failures, error, reloaded });
     }
 }
 

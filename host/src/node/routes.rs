@@ -9,7 +9,8 @@ use serde::Deserialize;
 use tokio::task::JoinSet;
 
 use super::entrance::Gate;
-use super::{Door, Shared};
+use super::operating::Operating;
+use super::{Door, Remote, Shared};
 use crate::connectors::Source;
 use crate::connectors::http::server::{Handler, Posted, Reply, Request, Response, oversize};
 use crate::message::Message;
@@ -21,6 +22,12 @@ pub(super) struct Routes(pub Arc<Shared>);
 #[async_trait]
 impl Handler for Routes {
     async fn handle(&self, request: &mut Request) -> Result<Response, Reply> {
+        if let Some(route) = Operating::at(request.path()) {
+            return route.answer(Remote(self.0.clone()), request).await;
+        }
+        if self.0.control.is_draining() {
+            return Err(Reply::stopping());
+        }
         let path = request.path().to_owned();
         if let Some(kind) = path.strip_prefix("/invoke/").map(Request::kind_from) {
             return self.invoke(&kind, request).await.map_err(|reply| reply.for_action(&kind));
@@ -33,7 +40,7 @@ impl Handler for Routes {
             ["openapi.json"] => self.openapi(request),
             _ => Err(Reply::not_found(
                 "the routes are `/pipelines/NAME`, `/mesh/message`, `/invoke/KIND`, \
-                 `/invocations/ID` and `/openapi.json`",
+                 `/invocations/ID`, `/openapi.json`, `/status`, `/metrics`, `/healthz` and `/readyz`",
             )),
         }
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::Error;
 use super::supervisor::Supervisor;
 use crate::config::Plan;
-use crate::connectors::http::server::Listener;
+use crate::connectors::http::server::{Headcount, Listener};
 
 /// Binds the address of `plan`, unless the node has it: `running` is the plan in place, and the
 /// address that it got. This comes before any change, so that a refusal leaves all as it was.
@@ -34,17 +34,22 @@ impl Supervisor {
             None => self.server.stop(),
         }
         let bound = self.plan.http.as_ref().zip(self.server.address());
-        let now = bound.map(|(http, address)| Listening { address, url: http.url(address) });
+        let headcount = self.server.headcount();
+        let now =
+            bound.map(|(http, address)| Listening { address, url: http.url(address), headcount });
         let before = std::mem::replace(&mut self.shared.board.lock().listening, now.clone());
-        if let Some(Listening { url, .. }) = now.filter(|now| before.as_ref() != Some(now)) {
+        if let Some(Listening { url, .. }) =
+            now.filter(|now| before.is_none_or(|it| it.url != now.url))
+        {
             tracing::info!("listening on {url}");
         }
         Ok(())
     }
 }
 
-#[derive(Clone, PartialEq, serde::Serialize)]
+#[derive(Clone)]
 pub(super) struct Listening {
     pub address: SocketAddr,
     pub url: String,
+    pub headcount: Headcount,
 }

@@ -247,8 +247,8 @@ impl Supervisor {
         }
     }
 
+    /// The server stays, to answer probes. Its routes take no more.
     fn stop_inputs(&mut self) {
-        self.server.stop();
         for live in self.live.values() {
             live.sessions.iter().for_each(|it| it.session.input.pause());
             live.running.wake();
@@ -284,6 +284,7 @@ impl Supervisor {
     }
 
     async fn end(mut self, last_dead_letter: i64) -> Result<Summary, Error> {
+        self.server.stop();
         self.stop_inputs();
         self.live.values().for_each(|live| live.running.inbox.abandon());
         let all_ended = async {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use crate::pipeline::{Observer, Outcome, Verdict};
@@ -57,9 +57,9 @@ pub(crate) struct Sheet {
 }
 
 /// The drops or failures of one stage for one reason.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stops {
-    pub outcome: &'static str,
+    pub outcome: SmolStr,
     pub stage: SmolStr,
     pub reason: SmolStr,
     pub count: u64,
@@ -102,6 +102,7 @@ impl Sheet {
         if reasons >= MAX_REASONS && reason != "other" {
             return self.count(outcome, stage, "other");
         }
+        let outcome = SmolStr::new_static(outcome);
         self.stops.push(Stops { outcome, stage: stage.clone(), reason: reason.into(), count: 1 });
     }
 }

@@ -1,6 +1,6 @@
 //! The bounded queue in front of a pipeline.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use bytes::Bytes;
@@ -98,6 +98,20 @@ pub(crate) struct Inbox {
     levels: AtomicU8,
     /// The prepaid items that it has been given, and that are not yet settled.
     prepaid: AtomicUsize,
+    pub(super) in_run: Arc<InRun>,
+}
+
+/// How many items the runner has taken and not begun. It is written for each message, and so
+/// shares its cache line with nothing.
+#[derive(Default)]
+#[repr(align(128))]
+pub(super) struct InRun(AtomicUsize);
+
+impl InRun {
+    #[inline]
+    pub fn set(&self, count: usize) {
+        self.0.store(count, Relaxed);
+    }
 }
 
 #[derive(Default)]
@@ -237,6 +251,11 @@ impl Inbox {
         self.queue.lock().pushed
     }
 
+    /// The items that wait for the runner, here or in its run.
+    pub fn depth(&self) -> usize {
+        self.queue.lock().items.len() + self.in_run.0.load(Relaxed)
+    }
+
     pub(super) fn command(&self, command: Command) {
         let mut queue = self.queue.lock();
         if !queue.closed {
@@ -335,6 +354,7 @@ impl Inbox {
     fn hand_out(&self, mut queue: MutexGuard<'_, Queue>, run: &mut Levels<Item>) {
         let was_full = Priority::ALL.into_iter().any(|priority| queue.is_full(Some(priority)));
         let moved = run.take_from(&mut queue.items);
+        self.in_run.set(run.len());
         for priority in Priority::ALL.into_iter().filter(|&priority| moved & bit(priority) != 0) {
             queue.bytes[priority as usize] = 0;
         }

@@ -90,11 +90,11 @@ impl Runner {
     ) -> Self {
         let mut runner = Self {
             walk,
+            run: Run::of(&inbox),
             inbox,
             mailbox,
             storage,
             course,
-            run: Run::default(),
             crew: None,
             timers: Vec::new(),
             when_through: Vec::new(),

@@ -118,6 +118,19 @@ CREATE INDEX dead_letters_of_strangers ON dead_letters (pipeline, stranger_bytes
     WHERE stranger_bytes IS NOT NULL;
 CREATE INDEX dead_letters_by_trip ON dead_letters (tree, trip) WHERE tree IS NOT NULL;
 
+-- To count the letters themselves would be to read them all.
+CREATE TABLE dead_letter_counts (
+    pipeline TEXT PRIMARY KEY,
+    count INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+CREATE TRIGGER dead_letter_added AFTER INSERT ON dead_letters BEGIN
+    INSERT INTO dead_letter_counts VALUES (new.pipeline, 1)
+    ON CONFLICT DO UPDATE SET count = count + 1;
+END;
+CREATE TRIGGER dead_letter_removed AFTER DELETE ON dead_letters BEGIN
+    UPDATE dead_letter_counts SET count = count - 1 WHERE pipeline = old.pipeline;
+END;
+
 -- An input or a tick, with all that came of it. `tree` is its first trip.
 CREATE TABLE lineage_trees (
     tree INTEGER PRIMARY KEY,

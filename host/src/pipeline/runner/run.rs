@@ -1,21 +1,22 @@
 //! The messages that the runner has taken from the inbox, and is yet to carry.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
 use super::Course;
 use crate::message::Message;
+use crate::pipeline::inbox::InRun;
 use crate::pipeline::levels::Levels;
 use crate::pipeline::walk::Stop;
-use crate::pipeline::{Env, Intake, Item, Ticket};
+use crate::pipeline::{Env, Inbox, Intake, Item, Ticket};
 
 /// How many messages a scout is shown at once, when fewer than that are left of the last lot.
 const AHEAD: usize = 32;
 
-#[derive(Default)]
 pub(super) struct Run {
     pub queued: Levels<Item>,
     /// These come first.
     ahead: VecDeque<Next>,
+    shown: Arc<InRun>,
 }
 
 /// An item as it came, for a new plan to take in afresh, and what this plan has made of it.
@@ -51,6 +52,10 @@ impl Next {
 }
 
 impl Run {
+    pub fn of(inbox: &Inbox) -> Self {
+        Self { queued: Levels::default(), ahead: VecDeque::new(), shown: inbox.in_run.clone() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.queued.is_empty() && self.ahead.is_empty()
     }
@@ -65,6 +70,7 @@ impl Run {
                 next.admit(&course.intake, env).into_iter().for_each(&mut *scout);
             }
         }
+        self.shown.set((self.queued.len() + self.ahead.len()).saturating_sub(1));
         self.ahead.pop_front().or_else(|| Some(Next { item: self.queued.pop()?, admitted: None }))
     }
 

@@ -144,6 +144,7 @@ impl Settler {
         };
         self.count_errors(&changes);
         let lane = &mut self.lanes[at];
+        lane.count_sent(&answers.each);
         lane.backlog = lane.backlog.saturating_sub(changes.finished.len() as u64);
         if let Some((failure, of_its_own)) = stuck {
             let in_a_row = lane.fall(&self.env.pipeline, failure);

@@ -54,6 +54,7 @@ pub(super) struct Lane {
 pub(crate) struct Gauge {
     pub name: SmolStr,
     waiting: AtomicU64,
+    sent: AtomicU64,
     down: Mutex<Option<Failure>>,
     connection: Option<Probe>,
 }
@@ -62,6 +63,16 @@ impl Gauge {
     /// Its copies in the outbox.
     pub fn waiting(&self) -> u64 {
         self.waiting.load(Relaxed)
+    }
+
+    /// The copies that it has confirmed.
+    pub fn sent(&self) -> u64 {
+        self.sent.load(Relaxed)
+    }
+
+    /// Its copies are held back by a failure, though its connection may stand.
+    pub fn is_down(&self) -> bool {
+        self.down.lock().is_some()
     }
 
     pub fn state(&self) -> String {
@@ -82,6 +93,7 @@ impl Lane {
         let gauge = Gauge {
             name: name.clone(),
             waiting: backlog.into(),
+            sent: 0.into(),
             down: None.into(),
             connection: sink.probe(),
         };
@@ -103,6 +115,11 @@ impl Lane {
 
     pub fn show_backlog(&self) {
         self.gauge.waiting.store(self.backlog, Relaxed);
+    }
+
+    pub fn count_sent(&self, answers: &[Sent]) {
+        let confirmed = answers.iter().filter(|answer| matches!(answer, Sent::Confirmed)).count();
+        self.gauge.sent.fetch_add(confirmed as u64, Relaxed);
     }
 
     pub fn is_clear(&self) -> bool {

@@ -102,6 +102,7 @@ impl Settler {
         spots: &[Spot],
         Answers { each, rest }: Answers,
     ) {
+        self.lanes[lane].count_sent(&each);
         let mut fallen = false;
         for (&(at, copy), answer) in spots.iter().zip(each) {
             match answer {

@@ -27,7 +27,7 @@ pub(crate) struct ClientSettings {
     /// Its roles, for `permit` and for policies.
     #[serde(default)]
     pub roles: List<Grant>,
-    /// Its permissions, likewise.
+    /// Its permissions, likewise. With "operate", it may see the metrics, the status and the page.
     #[serde(default)]
     pub permissions: List<Grant>,
 }
@@ -49,14 +49,25 @@ impl ClientSettings {
 }
 
 /// Hashes are compared, so that the time taken tells nothing of a token, not even its length.
-pub(crate) struct Tokens(Vec<(String, [u8; 32])>);
+pub(crate) struct Tokens {
+    hashes: Vec<(String, [u8; 32])>,
+    operators: Vec<String>,
+}
 
 impl Tokens {
     pub fn of<'c>(clients: impl IntoIterator<Item = (&'c String, &'c ClientSettings)>) -> Self {
-        let hashed = |(name, client): (&String, &ClientSettings)| {
-            (name.clone(), Sha256::digest(client.token.expose()).into())
-        };
-        Self(clients.into_iter().map(hashed).collect())
+        let mut tokens = Self { hashes: Vec::new(), operators: Vec::new() };
+        for (name, client) in clients {
+            tokens.hashes.push((name.clone(), Sha256::digest(client.token.expose()).into()));
+            if client.permissions.0.iter().any(|permission| permission.0 == "operate") {
+                tokens.operators.push(name.clone());
+            }
+        }
+        tokens
+    }
+
+    pub fn may_operate(&self, client: &str) -> bool {
+        self.operators.iter().any(|name| name == client)
     }
 
     pub fn client(&self, headers: &HeaderMap) -> Option<&str> {
@@ -66,7 +77,7 @@ impl Tokens {
     pub fn owner(&self, token: &[u8]) -> Option<&str> {
         let given = Sha256::digest(token);
         let mut found = None;
-        for (name, hash) in &self.0 {
+        for (name, hash) in &self.hashes {
             if hash[..].ct_eq(&given[..]).into() {
                 found = Some(name.as_str());
             }

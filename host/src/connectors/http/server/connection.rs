@@ -37,13 +37,16 @@ pub(super) struct Visit {
     due: Mutex<Option<Instant>>,
     /// Its last request was answered before the end of its body.
     unread: AtomicBool,
+    /// It was opened during a drain, and gets one answer.
+    late: bool,
 }
 
 pub(super) async fn serve(stream: TcpStream, remote: SocketAddr, seat: Seat, house: Arc<House>) {
     let Some(terms) = house.terms() else { return };
     let _ = stream.set_nodelay(true);
     let due = Some(Instant::now() + terms.settings.timeout.0).into();
-    let visit = Arc::new(Visit { house, seat, remote, terms, due, unread: false.into() });
+    let late = house.control.is_draining();
+    let visit = Arc::new(Visit { house, seat, remote, terms, due, unread: false.into(), late });
     let served = async {
         let Some(tls) = &visit.terms.tls else { return visit.converse(stream).await };
         tokio::select! {
@@ -52,7 +55,7 @@ pub(super) async fn serve(stream: TcpStream, remote: SocketAddr, seat: Seat, hou
                 Err(error) => tracing::debug!(%remote, "the TLS handshake failed: {error}"),
             },
             () = visit.overdue() => {}
-            () = visit.house.control.draining() => {}
+            () = visit.house.control.draining(), if !late => {}
         }
     };
     tokio::select! {
@@ -71,6 +74,7 @@ impl Visit {
             service_fn(|request| Box::pin(self.clone().answer(request, hand_over.clone())));
         let mut http = http1::Builder::new()
             .half_close(true)
+            .keep_alive(!self.late)
             .header_read_timeout(None)
             .max_header_size(settings.max_headers.bytes())
             .max_buf_size(settings.max_headers.bytes().max(READ_BUFFER))
@@ -85,7 +89,7 @@ impl Visit {
                     break None;
                 }
                 () = self.overdue() => break None,
-                () = self.house.control.draining(), if !draining => {
+                () = self.house.control.draining(), if !draining && !self.late => {
                     draining = true;
                     std::pin::Pin::new(&mut http).graceful_shutdown();
                 }

@@ -96,6 +96,10 @@ impl Crowd {
         self.table.lock().oust_overdue();
     }
 
+    pub fn size(&self) -> usize {
+        self.table.lock().seats.len()
+    }
+
     pub fn has_queue(&self) -> bool {
         self.table.lock().queued
     }

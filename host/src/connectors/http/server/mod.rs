@@ -76,6 +76,16 @@ pub(crate) struct Server {
     accepting: Option<(SocketAddr, AbortHandle)>,
 }
 
+/// Tells any thread how many connections a server has open.
+#[derive(Clone)]
+pub(crate) struct Headcount(Arc<Crowd>);
+
+impl Headcount {
+    pub fn get(&self) -> usize {
+        self.0.size()
+    }
+}
+
 /// What all connections share. It outlasts a change of address, and so the limits do too.
 struct House {
     terms: Mutex<Option<Arc<Terms>>>,
@@ -132,6 +142,10 @@ impl Server {
 
     pub fn address(&self) -> Option<SocketAddr> {
         self.accepting.as_ref().map(|(address, _)| *address)
+    }
+
+    pub fn headcount(&self) -> Headcount {
+        Headcount(self.house.crowd.clone())
     }
 
     /// Waits until every connection has closed.

@@ -3,7 +3,9 @@
 use std::{fmt, time::Duration};
 
 use bytes::Bytes;
-use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, SEC_WEBSOCKET_VERSION, WWW_AUTHENTICATE};
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, SEC_WEBSOCKET_VERSION, WWW_AUTHENTICATE,
+};
 use http::{HeaderValue, StatusCode};
 use http_body_util::Full;
 use serde_json::{Value, json};
@@ -134,6 +136,26 @@ fn status(outcome: &Outcome) -> StatusCode {
 const AGAIN: [StatusCode; 2] = [StatusCode::SERVICE_UNAVAILABLE, StatusCode::TOO_MANY_REQUESTS];
 
 impl Response {
+    /// How things stand just now, which no cache may keep.
+    pub fn current(content_type: &'static str, body: String) -> Self {
+        Self::uncached(StatusCode::OK, content_type, body)
+    }
+
+    /// The answer to a probe, which gives no cause.
+    pub fn health(well: bool) -> Self {
+        let (status, body) = match well {
+            true => (StatusCode::OK, "ok\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+        };
+        Self::uncached(status, "text/plain; charset=utf-8", body.into())
+    }
+
+    fn uncached(status: StatusCode, content_type: &'static str, body: String) -> Self {
+        let mut response = Self::whole(status, content_type, body);
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        Self(Answer::Whole(response))
+    }
+
     pub(super) fn lines(replies: &[Reply]) -> Self {
         let again = AGAIN.into_iter().find(|status| replies.iter().any(|it| it.status == *status));
         let body = replies.iter().flat_map(|reply| [&reply.json, "\n"]).collect();

@@ -108,6 +108,20 @@ impl Request {
         })
     }
 
+    pub fn require_operator(&mut self) -> Result<(), Reply> {
+        self.require_client()?;
+        if self.client().is_some_and(|client| self.terms.tokens.may_operate(client)) {
+            return Ok(());
+        }
+        let detail = "this route is for clients with `permissions = [\"operate\"]`";
+        Err(Reply::refusal(StatusCode::FORBIDDEN, "forbidden", detail))
+    }
+
+    /// `GET`, or the `HEAD` that some load balancers probe with.
+    pub fn require_reading(&self) -> Result<(), Reply> {
+        self.require_method("HEAD").or_else(|_| self.require_method("GET"))
+    }
+
     pub fn require_method(&self, method: &'static str) -> Result<(), Reply> {
         if self.head.method == method { Ok(()) } else { Err(Reply::wrong_method(method)) }
     }
