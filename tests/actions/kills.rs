@@ -96,12 +96,7 @@ fn after_each_built_in() {
         assert_eq!(crash.answer["status"], "completed", "{}", crash.answer);
         assert_eq!(service.settled().history(stage), ["loan.offered", "loan.accepted"]);
         assert_eq!(count(&service.calls("/payouts"), stage), 1);
-        // The bank's last answer is lost if the kill comes between it and the next commit.
-        let payout = each(&crash.answer["adapters"], "status")[1];
-        assert!(
-            payout == "succeeded" || payout == "unknown" && at >= place("adapters"),
-            "{payout}"
-        );
+        assert_eq!(each(&crash.answer["adapters"], "status")[1], "succeeded");
         assert_eq!(each(&crash.answer["policies"], "decision"), ["pass"]);
         let result = format!(r#""loan_id":"{stage}""#);
         service

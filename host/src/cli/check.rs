@@ -58,7 +58,7 @@ impl Check {
                 report["actions"] = actions.into();
             }
             for stage in &stages {
-                report["stages"][stage.pipeline][stage.name] = as_json(stage);
+                report["stages"][stage.pipeline][&stage.name] = as_json(stage);
             }
             answer(report);
         } else {
@@ -94,7 +94,7 @@ fn needless_origins(stage: &Checked<'_>) -> Option<Problem> {
             "stage `{}` has `allow-http`, and does not import `wasi:http`; remove the key",
             stage.name
         );
-        Problem::new(stage.entry.origin.clone(), why)
+        Problem::new(stage.origin.clone(), why)
     })
 }
 
@@ -103,7 +103,7 @@ fn origins(stage: &Checked<'_>) -> Vec<String> {
 }
 
 fn as_json(stage: &Checked<'_>) -> Value {
-    let Checked { settings, program, entry, .. } = stage;
+    let Checked { settings, program, state, .. } = stage;
     json!({
         "wasm": settings.path.display().to_string(),
         "sha256": hex::encode(program.sha256()),
@@ -111,15 +111,15 @@ fn as_json(stage: &Checked<'_>) -> Value {
         "fuel": settings.limits.fuel,
         "memory": settings.limits.memory.0,
         "deadline": settings.limits.deadline.to_string(),
-        "state": entry.state,
+        "state": state,
         "tick": settings.tick.map(|tick| Period(tick).to_string()),
         "allow-http": origins(stage),
     })
 }
 
 fn describe(stage: &Checked<'_>) {
-    let Checked { pipeline, name, settings, program, entry } = stage;
-    let state = match &entry.state {
+    let Checked { pipeline, name, settings, program, state, .. } = stage;
+    let state = match state {
         _ if !program.uses_state() => "not used".into(),
         Some(name) => format!("shared as `{name}`"),
         None => "private".into(),

@@ -82,14 +82,14 @@ impl Plan {
     /// The names of the shared state that its stages and policies use.
     pub fn states_of<'p>(&'p self, pipeline: &'p PipelinePlan) -> impl Iterator<Item = &'p str> {
         let of_stages = pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_deref());
-        of_stages.chain(self.policies_of(pipeline).filter_map(|policy| policy.state()))
+        of_stages.chain(self.policies_of(pipeline).filter_map(|(_, policy)| policy.state()))
     }
 
     /// Those that it names, and that are defined.
     pub fn policies_of<'p>(
         &'p self,
         pipeline: &'p PipelinePlan,
-    ) -> impl Iterator<Item = &'p policy::Definition> {
+    ) -> impl Iterator<Item = (&'p str, &'p policy::Definition)> {
         let named = match pipeline.builtin("policy") {
             Some(Builtin::Policy(settings)) => settings.as_ref(),
             _ => None,
@@ -97,7 +97,7 @@ impl Plan {
         named
             .into_iter()
             .flat_map(|it| it.names())
-            .filter_map(|name| self.governance.policies.get(name))
+            .filter_map(|name| Some((name, self.governance.policies.get(name)?)))
     }
 }
 

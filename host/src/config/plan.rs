@@ -212,7 +212,7 @@ impl PipelinePlan {
     /// Its stage files and those of its policies, as written.
     pub fn files(&self, plan: &Plan) -> Vec<PathBuf> {
         let wasm = self.stages.iter().filter_map(|(_, entry)| entry.wasm());
-        let wasm = wasm.chain(plan.policies_of(self).filter_map(|policy| policy.wasm()));
+        let wasm = wasm.chain(plan.policies_of(self).filter_map(|(_, policy)| policy.wasm()));
         wasm.flat_map(|wasm| wasm.files().cloned().collect::<Vec<_>>()).collect()
     }
 

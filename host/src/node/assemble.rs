@@ -350,10 +350,6 @@ impl Site for Place<'_> {
         &self.workshop.ledger
     }
 
-    fn folder(&self) -> &Path {
-        &self.plan.folder
-    }
-
     fn clients(&self) -> &BTreeMap<String, ClientSettings> {
         &self.plan.clients
     }

@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use super::Error;
 use super::assemble::{Workshop, on_stage_thread};
 use super::programs::{self, Programs};
-use crate::config::{Config, ConfigError, Entry, Problem};
+use crate::config::{Config, ConfigError, Origin, Problem};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::pipeline::{Env, Seat};
@@ -15,8 +15,10 @@ use crate::wasm::Program;
 /// A Wasm stage that has loaded.
 pub(crate) struct Checked<'c> {
     pub pipeline: &'c str,
-    pub name: &'c str,
-    pub entry: &'c Entry,
+    pub name: String,
+    /// The name of the state that it shares.
+    pub state: Option<&'c str>,
+    pub origin: &'c Origin,
     pub settings: WasmSettings,
     pub program: Program,
 }
@@ -33,10 +35,24 @@ pub(crate) fn check(config: &Config) -> Result<Vec<Checked<'_>>, Error> {
     let mut stages = Vec::new();
     for pipeline in &config.plan.pipelines {
         for (name, entry) in pipeline.stages.iter() {
-            let Some(settings) = entry.wasm() else { continue };
-            let path = config.plan.folder.join(&settings.path);
-            let program = workshop.programs.load(&path, settings.sha256).map_err(Error::failed)?;
-            stages.push(Checked { pipeline: &pipeline.name, name, entry, settings, program });
+            let own = entry.wasm().map(|wasm| (name.to_owned(), wasm, entry.state.as_deref()));
+            let policies =
+                config.plan.policies_of(pipeline).filter(|_| entry.role == Some("policy"));
+            let policies = policies
+                .filter_map(|(name, it)| Some((format!("policy:{name}"), it.wasm()?, it.state())));
+            for (name, settings, state) in own.into_iter().chain(policies) {
+                let path = config.plan.folder.join(&settings.path);
+                let program =
+                    workshop.programs.load(&path, settings.sha256).map_err(Error::failed)?;
+                stages.push(Checked {
+                    pipeline: &pipeline.name,
+                    name,
+                    state,
+                    origin: &entry.origin,
+                    settings,
+                    program,
+                });
+            }
         }
     }
     Ok(stages)

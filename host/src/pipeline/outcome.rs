@@ -82,6 +82,9 @@ impl Serialize for Outcome {
         line.serialize_entry("reason", &self.verdict.reason())?;
         line.serialize_entry("detail", &self.verdict.failure().map(|failure| failure.detail()))?;
         line.serialize_entry("id", &format_args!("{}", self.message.id()))?;
+        if let Some(invocation) = self.message.meta("host.invocation") {
+            line.serialize_entry("invocation", invocation)?;
+        }
         if !self.warnings.is_empty() {
             line.serialize_entry("warnings", &self.warnings)?;
         }

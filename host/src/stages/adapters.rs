@@ -44,7 +44,10 @@ impl Build for Settings {
         });
         *running = Arc::downgrade(&adapters);
         fallible(move |cx| {
-            Ok(adapters.go_on(cx)?.map_or(Verdict::Continue, |wait| cx.suspend(wait)))
+            // An answer is committed before a later stage runs, or a crash there would lose it.
+            let must_commit = cx.underway()?.answer.is_some() && !cx.is_rest_harmless();
+            let wait = adapters.go_on(cx)?.or(must_commit.then_some(Wait::Nothing));
+            Ok(wait.map_or(Verdict::Continue, |wait| cx.suspend(wait)))
         })
     }
 }

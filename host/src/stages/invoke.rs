@@ -78,6 +78,8 @@ pub(crate) struct Handler(pub Box<dyn Stage>);
 impl Stage for Handler {
     fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
         cx.begin_change();
+        // It is that of the parameters. A caller must not choose that of the result or the events.
+        cx.trusted().0.set_header("content-type", None);
         // A saga that has begun ends as one, even if the action has another handler by now.
         if cx.invocation().is_some_and(|it| !it.facts.steps.is_empty()) {
             return saga::go_on(cx);

@@ -4,7 +4,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Build, Built, Site, fallible};
-use crate::pipeline::Verdict;
+use crate::pipeline::invocation::Fault;
+use crate::pipeline::{Throttle, Verdict};
 
 /// It has no settings.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -18,11 +19,26 @@ impl Build for Settings {
     }
 
     fn build(&self, _: &mut dyn Site) -> Built {
-        fallible(|cx| {
+        let mut log = Throttle::default();
+        fallible(move |cx| {
             let now = cx.now();
             let record = &mut cx.underway()?.record;
             record.end(now);
             if let Some((id, actor)) = record.id.zip(record.facts.actor.as_ref()) {
+                let failure = record
+                    .facts
+                    .stopped
+                    .iter()
+                    .filter(|it| it.fault == Fault::Broken)
+                    .map(ToString::to_string);
+                let unsound =
+                    record.facts.withheld || record.facts.adapters.iter().any(|it| it.went_wrong());
+                for what in failure.chain(record.facts.warnings.iter().filter(|_| unsound).cloned())
+                {
+                    if log.allows() {
+                        tracing::warn!(%id, action = %record.action, "{}", what.escape_debug());
+                    }
+                }
                 tracing::debug!(
                     %id,
                     action = %record.action,

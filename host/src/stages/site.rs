@@ -1,11 +1,6 @@
 //! What a stage is built with.
 
-use std::{
-    collections::BTreeMap,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -83,9 +78,6 @@ pub(crate) trait Site {
     fn mesh(&self) -> Vec<String>;
 
     fn ledger(&self) -> &Ledger;
-
-    /// What paths are relative to.
-    fn folder(&self) -> &Path;
 
     fn clients(&self) -> &BTreeMap<String, ClientSettings>;
 

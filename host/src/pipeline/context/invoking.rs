@@ -13,7 +13,6 @@ use crate::pipeline::{Failure, Reason, Seat, Verdict};
 pub(crate) struct Consulted {
     pub verdict: Verdict,
     pub warnings: Vec<String>,
-    pub message: Message,
 }
 
 impl Context<'_> {
@@ -88,7 +87,7 @@ impl Context<'_> {
         let verdict = call(Context::new(self.walk, seat, &mut [], &mut trip), stage);
         self.walk.journal.discard(mark);
         self.trip.underway = trip.underway;
-        Consulted { verdict, warnings: trip.warnings, message: trip.message }
+        Consulted { verdict, warnings: trip.warnings }
     }
 
     /// Notes a call into a Wasm stage, for its meter, and for provenance and cost.

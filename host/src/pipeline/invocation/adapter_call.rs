@@ -82,6 +82,10 @@ impl AdapterCall {
         }
     }
 
+    pub fn went_wrong(&self) -> bool {
+        matches!(self.status, CallStatus::Failed | CallStatus::Unknown | CallStatus::CircuitOpen)
+    }
+
     /// What a report shows of it.
     pub fn shown(&self) -> Self {
         Self { progress: None, ..self.clone() }

@@ -7,6 +7,7 @@ use serde_json::{Value, json, value::RawValue};
 
 use super::{AdapterCall, Event, Invocation, Judgement, Step};
 use crate::message::format_timestamp;
+use crate::pipeline::Reason;
 
 /// How much a reader is shown.
 #[derive(Clone, Copy, PartialEq)]
@@ -52,7 +53,13 @@ impl Serialize for Report<'_> {
         if let Some(stopped) = &facts.stopped {
             out.serialize_entry("stage", &stopped.stage)?;
             out.serialize_entry("reason", &stopped.reason)?;
-            out.serialize_entry("detail", &of.detail())?;
+            // A panic's text is not written for callers, and names source files.
+            let is_hidden =
+                self.detail == Detail::Caller && stopped.reason == Reason::Trap.as_str();
+            out.serialize_entry(
+                "detail",
+                &if is_hidden { Some("the stage crashed") } else { of.detail() },
+            )?;
             put_some(&mut out, "path", &stopped.path)?;
         }
         let Some((id, actor)) = of.id.zip(facts.actor.as_ref()) else { return out.end() };
