@@ -127,7 +127,7 @@ fn a_saga_ends_with_the_status_of_the_child_that_was_judged() {
 }
 
 #[test]
-fn a_step_that_a_full_ledger_turns_away_is_asked_for_again() {
+fn a_saga_that_has_begun_ends_though_the_ledger_is_full() {
     let shop = Shop::new();
     let steps = order(&[RESERVE, "{ action = 'slow' }", "{ action = 'refund' }"]);
     let node = shop.start(&format!("node.max-ledger = '1MiB'\n{steps}"));
@@ -139,8 +139,8 @@ fn a_step_that_a_full_ledger_turns_away_is_asked_for_again() {
         wait_until("the ledger is full", || fill()["reason"] == "ledger_full");
     }
     drop(hold);
-    let refused = "SELECT count(*) FROM invocations WHERE facts ->> '$.steps[2].work.untaken' > 1";
-    wait_until("the step is turned away twice", || shop.project.query(refused) == 1);
+    let pending = "SELECT count(*) FROM invocations WHERE status = 'pending'";
+    wait_until("the saga ends", || shop.project.query(pending) == 0);
     let answer = ended(&shop.restart(node, &steps), "order", "k");
     assert_eq!(statuses(&answer["steps"]), "reserve completed, slow completed, refund completed");
     assert_eq!(kinds(&shop).matches("refund").count(), 1);

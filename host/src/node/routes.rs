@@ -54,9 +54,7 @@ impl Routes {
         if !request.is_websocket() {
             request.require_method("POST")?;
         }
-        if door.is_public() {
-            request.require_no_lockout()?;
-        } else {
+        if !door.is_public() {
             request.require_client()?;
         }
         let gate = || Gate { shared: self.0.clone(), pipeline: door.env.pipeline.clone() };
@@ -75,7 +73,6 @@ impl Routes {
         let door = self.doors(served).pop();
         let door = door.ok_or_else(|| Reply::not_found("no pipeline here reads the mesh"))?;
         request.require_method("POST")?;
-        request.require_no_lockout()?;
         self.take(request, door.largest_input(), served).await
     }
 

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 use super::{Build, Built, Site, built};
+use crate::connectors::http::server::network_of;
 use crate::message::{Place, Template};
 use crate::pipeline::invocation::{Fault, Stopped};
 use crate::pipeline::{Context, Failure, Reason, Stage, Verdict};
@@ -120,12 +121,12 @@ impl Table {
     }
 }
 
-/// The key of an address. Whoever has one IPv6 address has all of its /64.
+fn hashed(key: &str) -> Hashed {
+    *Sha256::digest(key).first_chunk().expect("half of a hash")
+}
+
 fn network(address: IpAddr) -> Hashed {
-    match address.to_canonical() {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => (address.to_bits() >> 64 << 64 | 1).to_be_bytes(),
-    }
+    hashed(&network_of(address).to_string())
 }
 
 struct RateLimit {
@@ -147,7 +148,7 @@ impl Stage for RateLimit {
                 .map(network)
                 .unwrap_or_default(),
             None => Hashed::default(),
-            Some(Ok(key)) => *Sha256::digest(&*key).first_chunk().expect("half of a hash"),
+            Some(Ok(key)) => hashed(&key),
             Some(Err(why)) => return Failure::new(Reason::BadTemplate, why).into(),
         };
         while let Err(wait) = self.table.pass(key, cx.now(), max.0, window.nanos()) {

@@ -52,8 +52,8 @@ fn failures_on_any_route_lock_out_all_but_the_clients_known_at_that_address() {
         .write("stagehost.toml", served.project.read("stagehost.toml") + "\nmore.from = 'http'");
     served.project.reload();
     for token in [WRONG, BOT] {
+        assert_eq!(to("open", &[token]).status, 200);
         for answer in [
-            to("open", &[token]),
             to("shut", &[token]),
             served.get("/openapi.json", &[token]),
             served.invoke("shop.run", &[token], ""),

@@ -21,7 +21,8 @@ fn stages_see_the_request_but_not_its_token() {
     let headers = [ADA, "content-type: application/x-ndjson", "x-note: hi", "correlation-id: c-1"];
     let answer = served.invoke("shop.run", &headers, r#"[["report"], ["set-payload", "$last"]]"#);
     let seen = &answer.json()["result"];
-    assert_eq!(seen["headers"]["content-type"], "application/x-ndjson");
+    assert_eq!(seen["headers"], json!({}));
+    assert_eq!(seen["metadata"]["http.header.content-type"], "application/x-ndjson");
     let names = ["http.header.x-note", "http.remote", "auth.client", "host.correlation-id"];
     assert_eq!(names.map(|name| seen["metadata"][name].clone()), ["hi", "127.0.0.1", "ada", "c-1"]);
     assert!(!answer.body.contains("ada-token"));

@@ -65,8 +65,6 @@ pub(crate) struct Work {
     pub undo_parameters: Option<Value>,
     /// In nanoseconds.
     pub undo_backoff: Option<u64>,
-    /// How often in a row the node has not taken its child.
-    pub untaken: u32,
     /// Its child's result, as JSON.
     pub result: Option<Arc<str>>,
     /// Set on the step where the saga failed: how that ends, once all is undone.

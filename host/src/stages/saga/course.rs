@@ -7,8 +7,7 @@ use serde_json::Value;
 
 use crate::message::Message;
 use crate::pipeline::invocation::{
-    Action, Actor, Credential, Fault, Invocation, Run, Status, Step, StepStatus, Stopped, Ulid,
-    Undo, Work,
+    Action, Actor, Credential, Fault, Invocation, Run, Step, StepStatus, Stopped, Ulid, Undo, Work,
 };
 use crate::pipeline::{Failure, Reason, Retry};
 use crate::settings::{Json, Period};
@@ -67,14 +66,6 @@ impl<'r> Course<'r> {
         let is_pending = |run: &Run| run.status == StepStatus::Pending;
         let is_out = |step: &Step| is_pending(step.undo.as_ref().map_or(&step.run, |it| &it.run));
         let Some(at) = self.steps().iter().position(is_out) else { return Duration::ZERO };
-        // A repeat is the record of a child that has ended, and would be the same for ever.
-        let untaken = child.fault() == Some(Fault::Unavailable) && !child.repeated;
-        let work = self.work(at);
-        if untaken || child.status == Status::Pending {
-            work.untaken = work.untaken.saturating_add(1);
-            return Retry::default().wait(work.untaken);
-        }
-        work.untaken = 0;
         if self.steps()[at].undo.is_some() {
             return self.hear_undo(at, child);
         }

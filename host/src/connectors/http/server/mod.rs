@@ -35,6 +35,7 @@ pub(crate) use caller::Caller;
 pub(crate) use clients::{ClientSettings, Tokens};
 use crowd::Crowd;
 use lockout::Lockout;
+pub(crate) use lockout::network_of;
 pub(crate) use messages::{Posted, oversize};
 pub(crate) use reply::{Reply, Response};
 pub(crate) use request::Request;

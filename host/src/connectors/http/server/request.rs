@@ -87,21 +87,13 @@ impl Request {
         if self.client().is_some() { Reply::in_full } else { Reply::in_brief }
     }
 
-    /// For a route that anyone may use. It turns away only a token from an address that is
-    /// locked out, since a client would not want to be taken for a stranger.
-    pub fn require_no_lockout(&self) -> Result<(), Reply> {
-        if let Sender::LockedOut(left) = self.sender {
-            Err(Reply::locked_out(left))
-        } else {
-            Ok(())
-        }
-    }
-
     pub fn require_client(&mut self) -> Result<&str, Reply> {
         if matches!(self.sender, Sender::Unasked) {
             self.authenticate();
         }
-        self.require_no_lockout()?;
+        if let Sender::LockedOut(left) = self.sender {
+            return Err(Reply::locked_out(left));
+        }
         self.client().ok_or_else(|| {
             let detail = "send a client's token, as `Authorization: Bearer TOKEN`";
             Reply::refusal(StatusCode::UNAUTHORIZED, "unauthorized", detail)
