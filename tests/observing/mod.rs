@@ -1,1 +1,3 @@
 //! Seeing inside a running node.
+
+mod traces;

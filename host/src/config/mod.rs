@@ -18,6 +18,7 @@ mod rules;
 mod sagas;
 mod serving;
 mod text;
+mod traces;
 mod trials;
 mod wiring;
 
@@ -130,6 +131,7 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
         "machines",
         "peers",
         "gossip",
+        "traces",
         "pipelines",
     ]);
     let peers = named(root, "peers", |_, peer| peers::read(peer, folder));
@@ -148,11 +150,13 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
             .collect(),
         peers: peers.into_iter().map(|(name, (keys, _))| (name, keys)).collect(),
         gossip: root.get("gossip").and_then(|spot| spot.read()).unwrap_or_default(),
+        traces: None,
         pipelines: named(root, "pipelines", pipeline::read)
             .into_iter()
             .map(|(_, plan)| plan)
             .collect(),
     };
+    plan.traces = root.get("traces").and_then(|spot| traces::read(&spot, &plan.node, folder));
     wiring::check(&mut plan, root);
     gossip::check(&plan, root);
     serving::check_inputs(&plan, root);

@@ -12,6 +12,7 @@ use crate::connectors::http::{Peer, server};
 use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source, Target};
 use crate::message::Kinds;
+use crate::observe::traces;
 use crate::pipeline::{Intake, MAX_MESSAGE, Order, Policy, Shared};
 use crate::settings::{KeyText, List, Name, Period, ShortOr, Size, Within};
 use crate::stages::{Builtin, Governance, Peers, WasmSettings, gossip, verify};
@@ -29,6 +30,7 @@ pub(crate) struct Plan {
     /// The peers that this node can send to.
     pub mesh: BTreeMap<String, Peer>,
     pub gossip: gossip::Rounds,
+    pub traces: Option<traces::Settings>,
     pub pipelines: Vec<PipelinePlan>,
 }
 

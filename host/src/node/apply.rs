@@ -19,6 +19,7 @@ use super::supervisor::{Event, Supervisor};
 use crate::config::Plan;
 use crate::connectors::Source;
 use crate::connectors::http::server::Listener;
+use crate::observe::traces::Traces;
 use crate::pipeline::{Course, Exits, Inbox, Observer, Outcome, Running, parked_at};
 
 /// How long a reload waits for a broker to grant a subscription, or to end one.
@@ -39,6 +40,7 @@ impl Supervisor {
         // First, since a pipeline that is paused for room cannot be swapped.
         self.kit.ledger.set_limit(plan.node.max_ledger);
         self.kit.turnstile.set_limit(plan.node.concurrency.0 as usize);
+        self.export_traces(&plan).await?;
         let old = std::mem::replace(&mut self.plan, plan.clone());
         let touched: Vec<_> =
             assemblies.iter().map(|assembly| assembly.env.pipeline.to_string()).collect();
@@ -75,6 +77,19 @@ impl Supervisor {
         self.aim_readers(&touched)?;
         self.post();
         Ok(grants)
+    }
+
+    async fn export_traces(&mut self, plan: &Plan) -> Result<(), Error> {
+        match (&plan.traces, self.traces.take()) {
+            (Some(settings), Some(traces)) => self.traces.insert(traces).change(settings),
+            (Some(settings), None) => {
+                let traces = Traces::start(&self.shared.bus, settings);
+                self.traces = Some(traces.map_err(Error::failed)?);
+            }
+            (None, Some(traces)) => traces.finish().await,
+            (None, None) => {}
+        }
+        Ok(())
     }
 
     async fn swap_all(&mut self, old: &Plan, assemblies: Vec<Assembly>) -> Result<(), Error> {

@@ -17,8 +17,8 @@ use tokio::sync::oneshot;
 use super::door::Door;
 use super::execute::Executions;
 use super::{Error, Node, Pending, Phase, Shared};
-use crate::message::{Id, Message, is_reserved_meta};
-use crate::pipeline::{Context, Form, Observer, Outcome, Stage, Verdict};
+use crate::message::{Id, Message};
+use crate::pipeline::{Context, Form, Observer, Outcome, Stage, Verdict, sealed_meta};
 
 /// The metadata that holds a call's number.
 const NUMBER: &str = "host.call";
@@ -104,7 +104,7 @@ impl Call {
     async fn send(&self, door: &Door, mut message: Message) -> Result<(), Error> {
         // As `Made`, the pipeline refuses the host's metadata: the program's, but ours too.
         let mut form = Form::Made;
-        if !message.metadata().any(|(name, _)| is_reserved_meta(name)) {
+        if sealed_meta(&message).is_none() {
             message.arrive(&door.env.node, door.env.clock.stamp());
             message.set_meta(NUMBER, Some(&self.number.to_string()));
             form = Form::Copy;

@@ -16,8 +16,8 @@ pub(super) use results::Executions;
 use results::{Open, TAG, Told};
 
 use super::{Error, Node, Pending, Phase, Shared};
-use crate::message::{Message, is_reserved_meta};
-use crate::pipeline::{Failure, Form, Item, Outcome, Reason, Ticket};
+use crate::message::Message;
+use crate::pipeline::{Failure, Form, Item, Outcome, Reason, Ticket, sealed_meta};
 
 /// How many messages are taken from an input that is always ready before others get a turn.
 const BURST: u64 = 64;
@@ -121,9 +121,8 @@ async fn feed(
     while let Some(mut message) = input.next().await {
         let door = shared.doors.find(pipeline, &Form::Made)?;
         message.set_meta(TAG, None);
-        let reserved = message.metadata().find(|(name, _)| is_reserved_meta(name));
         if let Some(why) =
-            reserved.map(|it| format!("only the host writes the metadata `{}`", it.0))
+            sealed_meta(&message).map(|name| format!("only the host writes the metadata `{name}`"))
         {
             open.listener.tell(door.turn_away(message, Failure::new(Reason::Sealed, why))).await;
             continue;

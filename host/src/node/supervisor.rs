@@ -22,6 +22,7 @@ use super::{Error, Node, Phase, Shared, Summary, gossip, invoker, serving, socke
 use crate::config::Plan;
 use crate::connectors::http::server::{Listener, Server, Sessions};
 use crate::ledger::Ledger;
+use crate::observe::traces::Traces;
 use crate::pipeline::{Halt, Observer};
 
 const TIDY_EVERY: Duration = Duration::from_secs(5);
@@ -45,6 +46,7 @@ pub(super) struct Supervisor {
     /// Readers that no pipeline has just now.
     pub parked: Vec<Reader>,
     pub server: Server,
+    pub traces: Option<Traces>,
     released: bool,
     /// The command line runs it, so actions can come through its socket.
     standalone: bool,
@@ -112,6 +114,7 @@ pub(super) fn start(
             live: BTreeMap::new(),
             parked: Vec::new(),
             server: Server::new(Routes(shared.clone()), shared.control.clone(), sessions),
+            traces: None,
             released: false,
             standalone: reloader.config.standalone,
             lasting: false,
@@ -302,6 +305,9 @@ impl Supervisor {
             for subscribed in live.sessions {
                 self.chores.spawn(subscribed.close());
             }
+        }
+        if let Some(traces) = self.traces.take() {
+            self.chores.spawn(traces.finish());
         }
         self.chores.join_all().await;
         let mut counts = self.shared.counts();

@@ -7,6 +7,7 @@ mod process;
 pub(crate) mod prov;
 pub(crate) mod snapshot;
 mod tally;
+pub(crate) mod traces;
 
 pub use events::Events;
 pub(crate) use outcome_file::OutcomeFile;

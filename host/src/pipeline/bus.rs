@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
+use super::traceparent::{Descent, Sampler};
 use super::{Observer, Outcome, Verdict};
 use crate::message::{Clock, Message};
 
@@ -21,6 +22,10 @@ pub struct Event {
     /// At the start of a child's trip: that of its parent.
     pub(crate) parent: u64,
     pub(crate) lost: u64,
+    /// At the start of a trip, while traces are on.
+    pub(crate) descent: Option<Descent>,
+    /// At the end of a Wasm stage: the hash of the file that ran.
+    pub(crate) file: Option<[u8; 32]>,
 }
 
 /// What an [`Event`] announces.
@@ -62,7 +67,17 @@ impl Phase {
 
 impl Event {
     pub(super) fn new(phase: Phase, outcome: Outcome, time: u64) -> Self {
-        Self { phase, outcome, of_stage: false, time, took: None, parent: 0, lost: 0 }
+        Self {
+            phase,
+            outcome,
+            of_stage: false,
+            time,
+            took: None,
+            parent: 0,
+            lost: 0,
+            descent: None,
+            file: None,
+        }
     }
 
     /// What has happened.
@@ -136,6 +151,8 @@ pub(crate) struct Bus {
     heard: AtomicBool,
     state: RwLock<State>,
     trips: AtomicU64,
+    /// It is asked only while someone listens.
+    pub sampler: Sampler,
 }
 
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use smol_str::SmolStr;
 
 use super::walk::Stop;
-use super::{Env, Failure, Form, Item, Reason, Verdict};
+use super::{Env, Failure, Form, Item, Reason, TraceParent, Verdict};
 use crate::message::{EnvelopeError, Kinds, Message, Priority, is_reserved_meta};
 
 /// The stage that outcomes name for what happens before the first one.
@@ -80,8 +80,7 @@ impl Intake {
             }
             Form::Made => {
                 message.arrive(&env.node, env.clock.stamp());
-                if let Some((name, _)) = message.metadata().find(|(name, _)| is_reserved_meta(name))
-                {
+                if let Some(name) = sealed_meta(message) {
                     let detail = format_args!("only the host writes the metadata `{name}`");
                     return Err(Failure::new(Reason::Sealed, detail).into());
                 }
@@ -107,6 +106,13 @@ impl Intake {
         }
         Ok(())
     }
+}
+
+/// Metadata that a program may not bring. A message that it passes on may keep its trace, or to
+/// turn traces on would fail it.
+pub(crate) fn sealed_meta(message: &Message) -> Option<&str> {
+    let mut names = message.metadata().map(|(name, _)| name);
+    names.find(|name| is_reserved_meta(name) && !TraceParent::is_own_meta(name))
 }
 
 /// The dead letter of an oversize message keeps only its start, and says so.

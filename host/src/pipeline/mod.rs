@@ -30,6 +30,7 @@ mod sink;
 mod stage;
 mod storage;
 mod throttle;
+mod traceparent;
 mod turnstile;
 mod verdict;
 mod walk;
@@ -43,7 +44,7 @@ pub(crate) use control::{Control, Halt};
 pub use harness::{Harness, Trial};
 pub(crate) use harness::{MAX_MESSAGE, Passage};
 pub(crate) use inbox::{Acknowledge, Form, Inbox, Item, Ticket};
-pub(crate) use intake::{Accepts, INPUT, Intake};
+pub(crate) use intake::{Accepts, INPUT, Intake, sealed_meta};
 pub(crate) use journal::SEATS;
 #[cfg(test)]
 pub(crate) use levels::Levels;
@@ -65,6 +66,7 @@ pub(crate) use storage::{
     Waiting, Write,
 };
 pub(crate) use throttle::Throttle;
+pub(crate) use traceparent::{Descent, Sampling, TraceParent};
 pub(crate) use turnstile::Turnstile;
 pub(crate) use verdict::clip;
 pub use verdict::{Failure, Reason, Verdict};

@@ -80,6 +80,10 @@ pub(super) struct Trip {
     pub number: u64,
     /// While its stage is timed: how long that has spent on children.
     pub elsewhere: Option<Duration>,
+    /// While its stage is timed: the hash of the Wasm file that has run.
+    pub file: Option<[u8; 32]>,
+    /// The id of its trace was made for it, by this node.
+    pub starts_trace: bool,
 }
 
 /// Where and how a trip ended.
@@ -101,6 +105,8 @@ impl Trip {
             tentative: None,
             number: 0,
             elsewhere: None,
+            file: None,
+            starts_trace: false,
         }
     }
 }

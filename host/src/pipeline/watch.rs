@@ -6,7 +6,7 @@ use smol_str::SmolStr;
 
 use super::bus::{Event, Phase};
 use super::walk::{Trip, Walk, call};
-use super::{Context, Outcome, Seat, Slot, Stage, Verdict};
+use super::{Context, Descent, Outcome, Seat, Slot, Stage, Verdict};
 
 impl Walk {
     /// Runs a stage on the message in hand.
@@ -35,10 +35,17 @@ impl Walk {
     #[inline]
     pub fn announce_start(&self, trip: &mut Trip, parent: u64) {
         if self.env.bus.is_heard() {
-            trip.number = self.env.bus.next_trip();
-            let event = self.event(Phase::Started, None, trip, Verdict::Continue);
-            self.env.bus.announce(&Event { parent, ..event });
+            self.start_trip(trip, parent);
         }
+    }
+
+    #[cold]
+    fn start_trip(&self, trip: &mut Trip, parent: u64) {
+        trip.number = self.env.bus.next_trip();
+        let descent = self.env.bus.sampler.begin(&mut trip.message, self.env.clock.now());
+        trip.starts_trace = descent == Some(Descent::Root);
+        let event = self.event(Phase::Started, None, trip, Verdict::Continue);
+        self.env.bus.announce(&Event { parent, descent, ..event });
     }
 
     #[cold]
@@ -46,7 +53,7 @@ impl Walk {
         if is_heard {
             self.env.bus.announce(&self.event(Phase::Started, Some(seat), trip, Verdict::Continue));
         }
-        trip.elsewhere = Some(Duration::ZERO);
+        (trip.elsewhere, trip.file) = (Some(Duration::ZERO), None);
         Instant::now()
     }
 
@@ -68,7 +75,7 @@ impl Walk {
                 true => self.event(Phase::Waiting, Some(seat), trip, Verdict::Continue),
                 false => self.event(Phase::of(verdict), Some(seat), trip, verdict.clone()),
             };
-            self.env.bus.announce(&Event { took: Some(took), ..event });
+            self.env.bus.announce(&Event { took: Some(took), file: trip.file, ..event });
         }
     }
 

@@ -15,6 +15,7 @@ use line::{Line, Matter, News};
 pub(crate) use settings::Adapter;
 
 use super::{Build, Built, Site, fallible};
+use crate::message::Message;
 use crate::pipeline::invocation::{AdapterCall, CallStatus, Ulid, Wait};
 use crate::pipeline::{Context, Failure, Verdict};
 use crate::settings::List;
@@ -67,7 +68,7 @@ impl fmt::Debug for Running {
 impl Adapters {
     /// Goes through the calls until one must wait.
     fn go_on(&self, cx: &mut Context<'_>) -> Result<Option<Wait>, Failure> {
-        let (env, result) = (cx.env().clone(), cx.shared_payload());
+        let (env, result, message) = (cx.env().clone(), cx.shared_payload(), Message::clone(cx));
         let underway = cx.underway()?;
         let (answer, mut slot) = match underway.take_answer() {
             Some(News::Answer(answer)) => (Some(answer), None),
@@ -90,7 +91,7 @@ impl Adapters {
                 Some(AdapterCall::new(Ulid::new(Ulid::ADAPTER, &env.clock), name, retry.is_some()))
             };
             let Some(mut call) = open.take().or_else(next) else { return Ok(None) };
-            let matter = Matter { record, result: &result, env: &env };
+            let matter = Matter { record, result: &result, env: &env, message: &message };
             let slot = slot.take();
             let wait =
                 self.line(&call.name).and_then(|line| line.advance(&mut call, slot, &matter));

@@ -26,11 +26,13 @@ impl Build for Settings {
     fn build(&self, site: &mut dyn Site) -> Built {
         let clients = Clients::of(site);
         fallible(move |cx| {
+            let trace = cx.own_trace().unwrap_or_else(|| fastrand::u128(1..));
             let underway = cx.underway()?;
-            let (actor, trace_id) = match clients.admit(std::mem::take(&mut underway.credential)) {
-                Ok(admitted) => admitted,
-                Err(why) => return Ok(cx.refuse(why)),
-            };
+            let (actor, trace_id) =
+                match clients.admit(std::mem::take(&mut underway.credential), trace) {
+                    Ok(admitted) => admitted,
+                    Err(why) => return Ok(cx.refuse(why)),
+                };
             underway.record.facts.actor = Some(actor.clone());
             underway.record.facts.trace_id = trace_id.clone();
             let message = cx.trusted().0;
@@ -71,8 +73,8 @@ impl Clients {
         Self { tokens: Tokens::of(site.clients()), actors: actors.collect() }
     }
 
-    /// The actor, and the trace id.
-    fn admit(&self, credential: Credential) -> Result<(Arc<Actor>, SmolStr), Stopped> {
+    /// The actor, and the trace id: `trace`, or else that of its saga.
+    fn admit(&self, credential: Credential, trace: u128) -> Result<(Arc<Actor>, SmolStr), Stopped> {
         let client = match &credential {
             Credential::Saga { actor, trace_id, .. } => {
                 return Ok((actor.clone(), trace_id.clone()));
@@ -90,6 +92,6 @@ impl Clients {
         let unknown =
             || Stopped::new(Fault::Unauthorized, "unauthorized", "the token of a client is needed");
         let actor = client.and_then(|name| self.actors.get(name)).ok_or_else(unknown)?;
-        Ok((actor.clone(), format_smolstr!("{:032x}", fastrand::u128(1..))))
+        Ok((actor.clone(), format_smolstr!("{trace:032x}")))
     }
 }

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Build, Built, Site, built};
-use crate::pipeline::{Context, Failure, Reason, Verdict};
+use crate::pipeline::{Context, Failure, Reason, TraceParent, Verdict};
 
 /// It has no settings.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -25,6 +25,7 @@ impl Build for Settings {
 fn stamp(cx: &mut Context<'_>) -> Verdict {
     let (message, env) = cx.trusted();
     message.stamp(&env.node, env.clock.stamp());
+    TraceParent::write_headers(message);
     message.refresh_content_key().map_err(|why| Failure::new(Reason::BadTemplate, why)).into()
 }
 

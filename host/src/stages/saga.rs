@@ -12,7 +12,7 @@ use course::{Course, Next};
 use super::Site;
 use super::shape::Shape;
 use crate::pipeline::invocation::{Invocation, Run, Step, StepStatus, Wait, Work};
-use crate::pipeline::{Context, Stage, Verdict};
+use crate::pipeline::{Context, Stage, TraceParent, Verdict};
 use crate::settings::{List, Name, Period, ShortOr};
 
 /// The steps of a saga, in order.
@@ -110,7 +110,10 @@ pub(super) fn go_on(cx: &mut Context<'_>) -> Verdict {
         Ok(Course::new(&mut underway.record, limit)?.advance(child))
     });
     match next {
-        Ok(Next::Child(action, delay)) => cx.suspend(Wait::Child(action, delay)),
+        Ok(Next::Child(mut action, delay)) => {
+            TraceParent::hand_on(cx, &mut action.message);
+            cx.suspend(Wait::Child(action, delay))
+        }
         Ok(Next::Failed(why)) => cx.refuse(why),
         Ok(Next::Completed(results)) => {
             cx.set_payload(results);

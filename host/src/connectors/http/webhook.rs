@@ -20,6 +20,7 @@ use super::secrets::Secrets;
 use super::{Origin, Peer};
 use crate::connectors::{Format, Tls};
 use crate::message::{Message, Place, Template};
+use crate::pipeline::TraceParent;
 use crate::settings::{Period, Secret};
 
 const TIMEOUT: Period = Period::secs(30);
@@ -158,6 +159,15 @@ impl Webhook {
         self.compose(message, json.into(), &usual)
     }
 
+    /// The same for JSON that comes of no message.
+    pub fn post(&self, json: String) -> Result<Request<Bytes>, String> {
+        self.compose(
+            &Message::new("", []),
+            json.into(),
+            &[(header::CONTENT_TYPE, "application/json")],
+        )
+    }
+
     /// A configured header takes the place of a `usual` one.
     fn compose(
         &self,
@@ -183,9 +193,11 @@ impl Webhook {
             request.headers_mut().try_insert(&name, value).map_err(|why| in_header(&why))
         };
         set(header::USER_AGENT, Ok(AGENT))?;
-        for (name, value) in usual {
-            if self.headers.iter().all(|(own, _)| own != name) {
-                set(name.clone(), Ok(value))?;
+        let trace = TraceParent::headers(message);
+        let trace = trace.map(|(name, value)| (HeaderName::from_static(name), value));
+        for (name, value) in usual.iter().cloned().chain(trace) {
+            if self.headers.iter().all(|(own, _)| *own != name) {
+                set(name, Ok(value))?;
             }
         }
         for (name, template) in &self.headers {

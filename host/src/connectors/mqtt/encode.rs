@@ -79,12 +79,13 @@ impl Encoder {
     }
 
     /// Writes nothing if the packet would be over `limit`; the error then says so.
-    pub fn publish(
+    pub fn publish<'p>(
         &mut self,
         pkid: u16,
         manner: Manner,
         topic: String,
         payload: Bytes,
+        user_properties: impl Iterator<Item = (&'static str, &'p str)>,
         limit: usize,
     ) -> Result<(), String> {
         let fits = |size| match size > limit {
@@ -103,7 +104,11 @@ impl Encoder {
             return packet.write(&mut self.bytes).map(drop).map_err(|why| why.to_string());
         }
         let (qos, topic) = (qos5, topic.into());
-        let packet = v5::Publish { dup, qos, retain, topic, pkid, payload, properties: None };
+        let user_properties: Vec<_> =
+            user_properties.map(|(name, value)| (name.into(), value.into())).collect();
+        let properties = (!user_properties.is_empty())
+            .then(|| v5::PublishProperties { user_properties, ..Default::default() });
+        let packet = v5::Publish { dup, qos, retain, topic, pkid, payload, properties };
         fits(packet.size())?;
         packet.write(&mut self.bytes).map(drop).map_err(|why| why.to_string())
     }

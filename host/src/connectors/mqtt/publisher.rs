@@ -16,7 +16,7 @@ use super::state::{Backoff, Fault, Reporter};
 use super::wire::{Event, Terms, Wire};
 use super::{Filter, Link, State, StateHandle, vigil};
 use crate::message::{Message, Place, Template};
-use crate::pipeline::{Delivery, Failure, Probe, Reason, Reply, Sent, Sink};
+use crate::pipeline::{Delivery, Failure, Probe, Reason, Reply, Sent, Sink, TraceParent};
 
 const PATIENCE: Duration = Duration::from_secs(1);
 /// For a broker that names no limit. Mosquitto's default is this many, and in 3.1.1 it has no
@@ -242,11 +242,16 @@ impl Producer {
     ) -> Result<(), Failure> {
         let topic =
             self.topic_for(message).map_err(|why| Failure::new(Reason::BadTemplate, why))?;
-        let payload = (self.encode)(message);
-        wire.outgoing.publish(pkid, self.manner, topic, payload, terms.max_packet).map_err(|why| {
-            let broker = &self.reporter.broker;
-            Failure::new(Reason::Rejected, format!("the message is too large for {broker}: {why}"))
-        })
+        let (payload, trace) = ((self.encode)(message), TraceParent::headers(message));
+        wire.outgoing.publish(pkid, self.manner, topic, payload, trace, terms.max_packet).map_err(
+            |why| {
+                let broker = &self.reporter.broker;
+                Failure::new(
+                    Reason::Rejected,
+                    format!("the message is too large for {broker}: {why}"),
+                )
+            },
+        )
     }
 
     fn topic_for(&self, message: &Message) -> Result<String, String> {

@@ -7,7 +7,7 @@ use crate::message::Message;
 use crate::pipeline::invocation::{Actor, Duty, Fault, Invocation, Stopped, Underway, Wait};
 use crate::pipeline::record::{Fate, Outgoing};
 use crate::pipeline::walk::{Trip, call};
-use crate::pipeline::{Failure, Reason, Seat, Verdict};
+use crate::pipeline::{Failure, Reason, Seat, TraceParent, Verdict};
 
 /// What a stage made of a copy of the message.
 pub(crate) struct Consulted {
@@ -28,6 +28,11 @@ impl Context<'_> {
 
     pub(crate) fn invocation(&self) -> Option<&Invocation> {
         self.trip.underway.as_ref().map(|underway| &underway.record)
+    }
+
+    /// The id of the message's trace, if no sender has had a say in it.
+    pub(crate) fn own_trace(&self) -> Option<u128> {
+        TraceParent::of(&self.trip.message).filter(|_| self.trip.starts_trace).map(|it| it.trace)
     }
 
     /// The answer of a built-in that ends the invocation.
@@ -90,10 +95,13 @@ impl Context<'_> {
         Consulted { verdict, warnings: trip.warnings }
     }
 
-    /// Notes a call into a Wasm stage, for its meter, and for provenance and cost.
+    /// Notes a call into a Wasm stage, for its meter and its span, and for provenance and cost.
     #[inline]
-    pub(crate) fn note_call(&mut self, file: impl FnOnce() -> [u8; 32], fuel: u64, memory: usize) {
+    pub(crate) fn note_call(&mut self, file: impl Fn() -> [u8; 32], fuel: u64, memory: usize) {
         self.seat.meter.iter().for_each(|meter| meter.note_call(fuel, memory));
+        if self.trip.elsewhere.is_some() {
+            self.trip.file = Some(file());
+        }
         if let Some(underway) = &mut self.trip.underway {
             let (facts, ran) =
                 (&mut underway.record.facts, (self.seat.name.clone(), hex::encode(file())));

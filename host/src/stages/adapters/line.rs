@@ -11,7 +11,7 @@ use super::breaker::Breaker;
 use crate::connectors::http::{Endpoint, Mishap, Miss};
 use crate::message::Message;
 use crate::pipeline::invocation::{AdapterCall, CallStatus, Invocation, Wait};
-use crate::pipeline::{Env, Retry};
+use crate::pipeline::{Env, Retry, TraceParent};
 use crate::stages::shape::{Done, Scope, as_json, object};
 
 pub(super) struct Line {
@@ -33,6 +33,8 @@ pub(super) struct Matter<'m> {
     pub record: &'m Invocation,
     pub result: &'m [u8],
     pub env: &'m Env,
+    /// It is read for its trace alone.
+    pub message: &'m Message,
 }
 
 impl Line {
@@ -118,7 +120,7 @@ impl Line {
         &self,
         call: &mut AdapterCall,
         slot: Option<OwnedSemaphorePermit>,
-        Matter { record, result, env }: &Matter<'_>,
+        Matter { record, result, env, message }: &Matter<'_>,
     ) -> Result<Wait, (CallStatus, Option<String>)> {
         let failed = |why: String| (CallStatus::Failed, Some(why));
         let result = as_json(result);
@@ -136,7 +138,8 @@ impl Line {
             0 => (CallStatus::Skipped, None),
             _ => failed("the config changed, and it has no input now".into()),
         })?;
-        let (fields, key) = (Message::new(&record.action, scope.0), call.id.to_string());
+        let (mut fields, key) = (Message::new(&record.action, scope.0), call.id.to_string());
+        TraceParent::hand_on(message, &mut fields);
         let request = self.adapter.webhook.call(&fields, input, &key, &record.facts.correlation_id);
         let request = request.map_err(failed)?;
         let Some(slot) = slot.or_else(|| self.slots.clone().try_acquire_owned().ok()) else {
