@@ -1,3 +1,5 @@
 //! Seeing inside a running node.
 
+mod metrics;
+mod top;
 mod traces;

@@ -21,6 +21,7 @@ mod selection;
 mod sign;
 mod status;
 mod test;
+mod top;
 
 use std::io::{self, IsTerminal, Write};
 use std::{fmt, path::PathBuf, process::ExitCode};
@@ -63,6 +64,7 @@ enum Command {
     Run(run::Run),
     Check(check::Check),
     Status(status::Status),
+    Top(top::Top),
     Reload(reload::Reload),
     Invoke(invoke::Invoke),
     Invocations(invocations::Invocations),
@@ -86,6 +88,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.run(&common),
         Command::Check(check) => check.run(&common),
         Command::Status(status) => status.run(&common),
+        Command::Top(top) => top.run(&common),
         Command::Reload(reload) => reload.run(&common),
         Command::Invoke(invoke) => invoke.run(&common),
         Command::Invocations(invocations) => invocations.run(&common),

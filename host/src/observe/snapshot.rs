@@ -196,17 +196,18 @@ impl Timed {
         Self::new(buckets, (self.seconds - earlier.seconds).max(0.0))
     }
 
-    /// It takes calls to be spread evenly in their bucket, but keeps to what their sum allows.
+    /// It takes calls to be spread evenly in their bucket, as far up as their sum allows.
     fn quantile(&self, share: f64) -> f64 {
-        let (bounds, calls) = (Self::bounds(), self.calls as f64);
-        let (mut low, mut rank) = (0.0, share * calls);
-        for (at, count) in self.buckets.map(|count| count as f64).into_iter().enumerate() {
+        let (bounds, counts) = (Self::bounds(), self.buckets.map(|count| count as f64));
+        let low = |at: usize| at.checked_sub(1).map_or(0.0, |below| bounds[below]);
+        let least: f64 = counts.iter().enumerate().map(|(at, count)| count * low(at)).sum();
+        let (spare, mut rank) = ((self.seconds - least).max(0.0), share * self.calls as f64);
+        for (at, count) in counts.into_iter().enumerate() {
             if count > 0.0 && rank <= count {
-                let Some(high) = bounds.get(at) else { return (self.seconds / calls).max(low) };
-                let most = self.seconds / (calls * (1.0 - share)).ceil();
-                return (low + (high - low) * rank / count).min(most).max(low);
+                let whole = bounds.get(at).map_or(f64::INFINITY, |high| high - low(at));
+                return low(at) + (whole.min(2.0 * spare / count) * rank / count).min(spare);
             }
-            (low, rank) = (bounds.get(at).copied().unwrap_or(low), rank - count);
+            rank -= count;
         }
         0.0
     }
@@ -234,8 +235,9 @@ mod tests {
     }
 
     #[test]
-    fn a_lone_call_is_not_made_longer_than_it_was() {
-        assert_eq!(timed(&[(1, 40_000_000)]).p99, 0.04);
-        assert_eq!(timed(&[(1, 60_000_000_000)]).p99, 60.0);
+    fn a_quantile_keeps_to_what_the_sum_allows() {
+        assert!((timed(&[(1, 40_000_000)]).p99 - 0.04).abs() < 1e-9);
+        assert!((timed(&[(1, 60_000_000_000)]).p99 - 60.0).abs() < 1e-9);
+        assert!(timed(&[(500, 105_000_000)]).p99 < 0.111);
     }
 }
