@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::mpsc::{self, Receiver};
 
-use super::suite::{build, succeed};
+use super::suite::{build, stagehost, succeed};
 use crate::support::{Project, repo};
 
 /// Gives its origin, and each request's path with its `x-key` header. An answer holds the
@@ -111,4 +111,21 @@ fn it_passes_its_cases_and_fetches_each_answer_once() {
             "/d/html k",
         ]
     );
+    a_replay_sends_no_request(&project);
+}
+
+fn a_replay_sends_no_request(project: &Project) {
+    let (origin, requests) = stand_in();
+    let config = format!(
+        "node.name = 'edge'\n[pipelines.p]\nfrom = 'stdin'\nstages = [\
+         {{ name = 'rec', builtin = 'capture', config = 'rec.jsonl' }}, \
+         {{ name = 'enrich', wasm = 'stage.wasm', allow-http = '{origin}', config.url = '{origin}/d/{{/id}}' }}]"
+    );
+    project.write("stagehost.toml", config);
+    project.run(r#"{"id":"a"}"#).expect(0);
+    let replay = ["replay", "rec.jsonl", "--save", "saved.toml"];
+    let shown = String::from_utf8(stagehost(project, &replay).output().unwrap().stdout).unwrap();
+    assert!(shown.contains("continue to fail") && shown.contains("allow-http"), "{shown}");
+    succeed(project, &["test", "saved.toml"]);
+    assert_eq!(requests.try_iter().count(), 1);
 }

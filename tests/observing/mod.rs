@@ -1,5 +1,7 @@
 //! Seeing inside a running node.
 
+mod capture;
 mod metrics;
+mod replay;
 mod top;
 mod traces;

@@ -15,6 +15,7 @@ mod listing;
 mod new;
 mod progress;
 mod reload;
+mod replay;
 mod run;
 mod running;
 mod selection;
@@ -77,6 +78,7 @@ enum Command {
     New(new::New),
     Build(build::Build),
     Test(test::Test),
+    Replay(replay::Replay),
     Sign(sign::Sign),
 }
 
@@ -101,6 +103,7 @@ pub fn main() -> ExitCode {
         Command::New(new) => new.run(&common),
         Command::Build(build) => build.run(&common),
         Command::Test(test) => test.run(&common),
+        Command::Replay(replay) => replay.run(&common),
         Command::Sign(sign) => sign.run(&common),
     };
     done.unwrap_or_else(|error| report(&error, common.json && !matches!(command, Command::Run(_))))

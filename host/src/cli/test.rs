@@ -45,7 +45,7 @@ fn setting(text: &str) -> Result<(String, Value), &'static str> {
 
 impl Test {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
-        let mut bench = Bench::new(|text| tell(format_args!("warning: {}", escaped(&text))));
+        let mut bench = bench();
         let is_wasm = |path: &&PathBuf| path.extension().is_some_and(|end| end == "wasm");
         let misuse = match self.stdin.as_ref().or(self.paths.iter().find(is_wasm)) {
             Some(stage) if self.paths.len() == 1 && self.wasm.is_none() => {
@@ -99,17 +99,25 @@ fn show_case(case: &CaseReport, file: &Path) {
     say(format!("  FAIL  {}{step} ({}:{})", case.name, file.display(), case.line));
     for Difference { key, expected, actual } in &case.differences {
         say(format!("        {key} (- expected, + actual)"));
-        let [expected, actual] = [expected, actual].map(|text| Vec::from_iter(text.split('\n')));
-        for change in TextDiff::from_slices(&expected, &actual).iter_all_changes() {
-            let sign = match change.tag() {
-                ChangeTag::Delete => '-',
-                ChangeTag::Insert => '+',
-                ChangeTag::Equal => ' ',
-            };
-            say(format!("          {sign} {}", change.value()));
-        }
+        diff(expected, actual).iter().for_each(|line| say(format!("          {line}")));
     }
     case.logs.iter().for_each(|line| say(format!("        log {line}")));
+}
+
+pub(super) fn bench() -> Bench {
+    Bench::new(|text| tell(format_args!("warning: {}", escaped(&text))))
+}
+
+/// The lines of both, each after its sign.
+pub(super) fn diff(old: &str, new: &str) -> Vec<String> {
+    let [old, new] = [old, new].map(|text| Vec::from_iter(text.split('\n')));
+    let sign = |tag| match tag {
+        ChangeTag::Delete => '-',
+        ChangeTag::Insert => '+',
+        ChangeTag::Equal => ' ',
+    };
+    let diff = TextDiff::from_slices(&old, &new);
+    diff.iter_all_changes().map(|it| format!("{} {}", sign(it.tag()), it.value())).collect()
 }
 
 fn describe(Usage { stage, fuel, memory }: &Usage) -> String {

@@ -33,7 +33,7 @@ pub(crate) use priority::Priority;
 pub(crate) use seal::Signer;
 pub(crate) use stored::Stored;
 pub(crate) use template::{Place, Template};
-pub(crate) use timestamp::format_timestamp;
+pub(crate) use timestamp::{format_timestamp, parse as parse_timestamp};
 pub(crate) use trace::{Standing, State, Trace, Way};
 pub(crate) use verifier::Verifier;
 

@@ -32,7 +32,7 @@ pub(crate) fn format_timestamp(nanos: u64) -> String {
     String::from_utf8_lossy(&digits(nanos)).into_owned()
 }
 
-pub(super) fn parse(text: &str) -> Option<u64> {
+pub(crate) fn parse(text: &str) -> Option<u64> {
     let text: &[u8; 30] = text.as_bytes().try_into().ok()?;
     let fits = |(byte, shape): (&u8, &u8)| match shape {
         b'0' => byte.is_ascii_digit(),

@@ -18,6 +18,7 @@ use crate::connectors::http::server::ClientSettings;
 use crate::connectors::{Address, Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
+use crate::observe::recording::{Recorder, Recorders};
 use crate::pipeline::{
     Bus, Control, Course, ERRORS, Env, Meters, Policy, STAGE_STACK, Scout, Seat, Shared, Slot,
     Space, Stage, Turn, Turnstile,
@@ -40,6 +41,7 @@ pub(super) struct Workshop {
     /// Set for test cases, which start their Wasm stages themselves.
     pub testing: Option<Testing>,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
+    recorders: Recorders,
     turn: Turn,
     pub turnstile: Arc<Turnstile>,
     pub bus: Arc<Bus>,
@@ -106,6 +108,7 @@ impl Workshop {
             versions: Versions::new(data),
             testing: None,
             rates: BTreeMap::new(),
+            recorders: Recorders::new(data.is_some()),
             turn: Turn::default(),
             turnstile: Arc::default(),
             bus: Arc::default(),
@@ -247,6 +250,8 @@ impl Place<'_> {
             // The mesh may fail a message, which must not lose the copies of an earlier stage.
             self.seat.sends =
                 entry.builtin().is_some_and(|it| (sends(it) && !it.sends_by_mesh()) || it.closes());
+            // A capture need not wait for destinations. In an action it must wait for the commit.
+            self.seat.sends |= entry.role == Some("capture") && !pipeline.is_action();
             self.seat.duty = pipeline.duty(name);
             self.seat.meter =
                 Some(self.workshop.meters.of(&self.env.pipeline, &self.seat.name, self.worker));
@@ -284,6 +289,11 @@ impl Place<'_> {
             self.seat.state = self.state(&self.seat.name, entry.state.as_deref())?;
         }
         let stage: Box<dyn Stage> = match &entry.what {
+            What::Builtin(Builtin::Adapters(_) | Builtin::Capture(_))
+                if self.workshop.testing.is_some() =>
+            {
+                return Ok(None);
+            }
             What::Builtin(builtin) if sends(builtin) => {
                 return Ok(builtin.build(self)?.map(|stage| self.workshop.calls.watch(stage)));
             }
@@ -350,6 +360,10 @@ impl Site for Place<'_> {
         &self.workshop.ledger
     }
 
+    fn folder(&self) -> &Path {
+        &self.plan.folder
+    }
+
     fn clients(&self) -> &BTreeMap<String, ClientSettings> {
         &self.plan.clients
     }
@@ -389,7 +403,10 @@ impl Site for Place<'_> {
         let Workshop { programs, versions, ledger, testing, .. } = &mut *self.workshop;
         let (folder, env, seat, policy) = (&self.plan.folder, &self.env, &self.seat, self.policy);
         if let Some(testing) = testing {
-            let program = programs.load(&folder.join(&settings.path), settings.sha256)?;
+            let program = match testing.swaps.get(seat.name.as_str()) {
+                Some(path) => programs.load(path, None)?,
+                None => programs.load(&folder.join(&settings.path), settings.sha256)?,
+            };
             return testing.start(&program, settings, env, seat);
         }
         let (stage, version) =
@@ -400,6 +417,10 @@ impl Site for Place<'_> {
 
     fn scout(&mut self, scout: Scout) {
         self.scout = Some(scout);
+    }
+
+    fn recorder(&mut self, path: &Path) -> std::io::Result<Option<Arc<Recorder>>> {
+        self.workshop.recorders.open(path)
     }
 
     fn rates(&mut self) -> rate_limit::Table {

@@ -5,6 +5,7 @@ pub(crate) mod metrics;
 mod outcome_file;
 mod process;
 pub(crate) mod prov;
+pub(crate) mod recording;
 pub(crate) mod snapshot;
 mod tally;
 pub(crate) mod traces;

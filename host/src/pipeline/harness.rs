@@ -1,5 +1,7 @@
 //! A stage alone, or the stages of a pipeline, with no node.
 
+mod acting;
+
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -35,6 +37,7 @@ pub struct Harness {
     walk: Walk,
     slots: Vec<Slot>,
     records: mpsc::Receiver<Record>,
+    has_written: bool,
 }
 
 /// What one call of a stage came to.
@@ -68,7 +71,8 @@ impl Harness {
 
     pub(crate) fn of(slots: Vec<Slot>, env: Env) -> Self {
         let (outlet, records) = Collector::new();
-        Self { walk: Walk::new(env, Box::new(Nothing), Box::new(outlet)), slots, records }
+        let walk = Walk::new(env, Box::new(Nothing), Box::new(outlet));
+        Self { walk, slots, records, has_written: false }
     }
 
     /// Sets a trait of the node's personality.
@@ -121,29 +125,62 @@ impl Harness {
         &self.walk.env
     }
 
-    /// Takes an input as a pipeline with this `intake` does.
-    pub(crate) fn admit(&mut self, intake: &Intake, mut message: Message, form: &Form) -> Passage {
+    /// Whether any stage has written state or marks.
+    pub(crate) fn has_written(&self) -> bool {
+        self.has_written
+    }
+
+    /// Takes an input as a pipeline with this `intake` does, and carries it from the slot `first`.
+    pub(crate) fn admit(
+        &mut self,
+        intake: &Intake,
+        mut message: Message,
+        form: &Form,
+        first: usize,
+    ) -> Passage {
         let stopped = intake.admit(&mut message, form, &self.walk.env);
-        self.walk.root(&mut self.slots, message, Ticket::default(), stopped);
+        self.walk.root(&mut self.slots[first..], message, Ticket::default(), stopped);
         self.passage()
     }
 
-    /// Ticks each stage in order, so that what one lets go reaches the next before its tick.
-    /// The outcome is that of the first tick that fails.
-    pub(crate) fn tick_all(&mut self, intake: &Intake, closing: bool) -> Passage {
+    /// Each slot that has a `tick` interval.
+    pub(crate) fn intervals(&self) -> impl Iterator<Item = (usize, Duration)> {
+        self.slots.iter().enumerate().filter_map(|(at, slot)| Some((at, slot.stage.interval()?)))
+    }
+
+    /// What no tick at all comes to.
+    pub(crate) fn idle(&mut self, intake: &Intake) -> Passage {
         self.walk.root(&mut [], intake.blank(), Ticket::default(), None);
-        let mut all = self.passage();
-        for slot in 0..self.slots.len() {
-            self.walk.tick(&mut self.slots[slot..], intake.blank(), closing);
-            let Passage { outcome, children, sent } = self.passage();
-            all.children.extend(children);
-            all.sent.extend(sent);
-            all.outcome.warnings.extend(outcome.warnings);
-            if all.outcome.verdict == Verdict::Continue && outcome.verdict != Verdict::Continue {
-                (all.outcome.stage, all.outcome.verdict) = (outcome.stage, outcome.verdict);
-            }
-        }
+        self.passage()
+    }
+
+    /// Ticks each stage from the slot `first`, in order, so that what one lets go reaches the
+    /// next before its tick.
+    pub(crate) fn tick_all(&mut self, intake: &Intake, closing: bool, first: usize) -> Passage {
+        let mut all = self.idle(intake);
+        (first..self.slots.len()).for_each(|slot| self.tick_one(intake, closing, slot, &mut all));
         all
+    }
+
+    /// Adds what it comes to to `all`, whose outcome is that of the first tick that fails.
+    pub(crate) fn tick_one(
+        &mut self,
+        intake: &Intake,
+        closing: bool,
+        slot: usize,
+        all: &mut Passage,
+    ) {
+        if self.slots[slot].seat.duty.is_some() {
+            return;
+        }
+        self.walk.tick(&mut self.slots[slot..], intake.blank(), closing);
+        let Passage { outcome, children, sent } = self.passage();
+        all.children.extend(children);
+        all.sent.extend(sent);
+        all.outcome.warnings.extend(outcome.warnings);
+        if all.outcome.verdict == Verdict::Continue && outcome.verdict != Verdict::Continue {
+            (all.outcome.stage, all.outcome.verdict) = (outcome.stage, outcome.verdict);
+        }
     }
 
     /// All the state of the stage with this name.
@@ -160,7 +197,9 @@ impl Harness {
 
     fn passage(&mut self) -> Passage {
         let (mut root, mut children, mut sent) = (None, Vec::new(), Vec::new());
-        for Record { outcome, role, effects, .. } in self.records.try_iter() {
+        for record in self.records.try_iter() {
+            self.has_written |= !record.writes().is_empty();
+            let Record { outcome, role, effects, .. } = record;
             sent.extend(effects.sends.into_iter().map(|copy| (copy.lane, copy.message)));
             match role {
                 Role::Root(..) | Role::Tick(_) => root = Some(outcome),

@@ -29,6 +29,7 @@ mod settler;
 mod sink;
 mod stage;
 mod storage;
+mod takes;
 mod throttle;
 mod traceparent;
 mod turnstile;
@@ -65,6 +66,7 @@ pub(crate) use storage::{
     Changes, DeadLetter, Finished, Keep, Key, Reader, Space, Storage, StorageError, StorageResult,
     Waiting, Write,
 };
+pub(crate) use takes::{Asker, Brood, Reel, Take};
 pub(crate) use throttle::Throttle;
 pub(crate) use traceparent::{Descent, Sampling, TraceParent};
 pub(crate) use turnstile::Turnstile;

@@ -19,6 +19,7 @@ use super::journal::{Journal, Mark};
 use super::lineage::{Scribe, Tracer, Via};
 use super::parking::Hold;
 use super::record::{Effects, Outlet, Record, Role};
+use super::takes::Takes;
 use super::turnstile::Pass;
 use super::{
     Context, Control, Failure, INPUT, Keep, Outcome, Policy, Reader, Reason, Slot, Ticket, Verdict,
@@ -62,6 +63,7 @@ pub(super) struct Walk {
     /// That of the tree in hand.
     pub cancel: Option<CancellationToken>,
     pub scribe: Option<Box<Scribe>>,
+    pub takes: Takes,
 }
 
 /// A message on its way.
@@ -73,6 +75,8 @@ pub(super) struct Trip {
     pub traceless: bool,
     /// How often it has failed at the stage in hand.
     pub failures: u32,
+    /// How many captures have taken it.
+    pub takes: usize,
     pub underway: Option<Box<Underway>>,
     /// What is written from here on is a change that has yet to be applied.
     pub tentative: Option<Mark>,
@@ -101,6 +105,7 @@ impl Trip {
             warnings: Vec::new(),
             traceless: false,
             failures: 0,
+            takes: 0,
             underway: None,
             tentative: None,
             number: 0,
@@ -133,6 +138,7 @@ impl Walk {
             claimant: None,
             cancel: None,
             scribe: None,
+            takes: Takes::new(),
         }
     }
 
@@ -320,6 +326,9 @@ impl Walk {
             exposed: stop.exposed,
             effects: trip.effects,
         };
+        if !self.takes.is_empty() {
+            self.end_takes(trip.takes, &record);
+        }
         let crowded = if is_last { self.outlet.put_last(record) } else { self.outlet.put(record) };
         if crowded {
             self.hand_over();

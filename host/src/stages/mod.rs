@@ -2,6 +2,7 @@
 
 pub(crate) mod adapters;
 pub(crate) mod auth;
+pub(crate) mod capture;
 pub(crate) mod content_key;
 pub(crate) mod cost;
 pub(crate) mod dedupe;
@@ -117,6 +118,7 @@ builtins! {
     "dedupe" => Dedupe(dedupe::Settings),
     "rate-limit" => RateLimit(rate_limit::Settings),
     "filter" => Filter(filter::Settings),
+    "capture" => Capture(capture::Settings),
     "auth" => Auth(auth::Settings),
     "permit" => Permit(permit::Settings),
     "record" => Record(record::Settings),

@@ -1,6 +1,11 @@
 //! What a stage is built with.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -10,6 +15,7 @@ use crate::connectors::http::server::ClientSettings;
 use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{PublicKey, SecretKey};
+use crate::observe::recording::Recorder;
 use crate::pipeline::{Env, Scout, Seat, Shared, Stage};
 use crate::settings::{Json, Period, Sha256Hex, Within};
 use crate::wasm::Limits;
@@ -79,6 +85,9 @@ pub(crate) trait Site {
 
     fn ledger(&self) -> &Ledger;
 
+    /// What paths are relative to.
+    fn folder(&self) -> &Path;
+
     fn clients(&self) -> &BTreeMap<String, ClientSettings>;
 
     fn governance(&self) -> &Governance;
@@ -103,6 +112,9 @@ pub(crate) trait Site {
     /// Has `scout` shown each message before its turn, if this is the pipeline's first stage.
     /// An earlier one may be there to spare it the work.
     fn scout(&mut self, scout: Scout);
+
+    /// What writes the recording at `path`, or `None` where no node runs.
+    fn recorder(&mut self, path: &Path) -> std::io::Result<Option<Arc<Recorder>>>;
 
     /// This stage's counts, which outlive one plan of its pipeline.
     fn rates(&mut self) -> rate_limit::Table;

@@ -1,5 +1,6 @@
 //! Loads what is tested once, and sets it up afresh for each case.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -22,20 +23,24 @@ pub(crate) struct Bench {
     programs: Programs,
     /// Keeps them compiled from one case to the next.
     loaded: Vec<Program>,
-    warn: fn(String),
+    pub(super) warn: fn(String),
 }
 
 pub(super) enum Loaded {
     Stage(Program),
     /// A plan with that pipeline alone.
-    Pipeline(Box<Plan>),
+    Pipeline(Box<Plan>, Swaps),
 }
+
+/// Files that take the place of those in the config, by the name of their stage.
+pub(crate) type Swaps = BTreeMap<String, PathBuf>;
 
 /// Starts the Wasm stages of a pipeline under test: measured, with no shadow and no rollback.
 pub(crate) struct Testing {
     meters: Meters,
     /// A stage reaches only the origins that both its entry and the case allow.
     allow_http: Vec<Origin>,
+    pub swaps: Swaps,
 }
 
 impl Testing {
@@ -64,18 +69,33 @@ impl Bench {
     }
 
     pub(super) fn load(&mut self, subject: &Subject) -> Result<Loaded, Error> {
-        let (name, mut plan) = match subject {
+        let (name, mut plan, swaps) = match subject {
             Subject::Stage(path) => return self.load_stage(path).map(Loaded::Stage),
-            Subject::Pipeline { name, plan } => (name, plan.clone()),
+            Subject::Pipeline { name, plan, swaps } => (name, plan.clone(), swaps),
         };
-        plan.pipelines.retain(|pipeline| pipeline.name == *name);
         plan.peers.values_mut().for_each(|keys| keys.push(stand_in_key().public()));
-        self.programs.begin_round(&plan.publishers());
-        let entries = plan.pipelines.iter().flat_map(|pipeline| pipeline.stages.iter());
-        for wasm in entries.filter_map(|(_, entry)| entry.wasm()) {
-            self.compile(&plan.folder.join(wasm.path))?;
+        self.load_pipeline(name, plan, swaps)
+    }
+
+    pub(super) fn load_pipeline(
+        &mut self,
+        name: &str,
+        mut plan: Box<Plan>,
+        swaps: &Swaps,
+    ) -> Result<Loaded, Error> {
+        plan.pipelines.retain(|pipeline| pipeline.name == name);
+        if plan.pipelines.iter().any(|pipeline| pipeline.saga().is_some()) {
+            return Err(Error::Usage(format!(
+                "`{name}` is a saga, which only a node can run; try the actions of its steps"
+            )));
         }
-        Ok(Loaded::Pipeline(plan))
+        self.programs.begin_round(&plan.publishers());
+        for (stage, entry) in plan.pipelines.iter().flat_map(|pipeline| pipeline.stages.iter()) {
+            if let Some(wasm) = entry.wasm() {
+                self.compile(swaps.get(stage).unwrap_or(&plan.folder.join(wasm.path)))?;
+            }
+        }
+        Ok(Loaded::Pipeline(plan, swaps.clone()))
     }
 
     pub(super) fn load_stage(&mut self, path: &Path) -> Result<Program, Error> {
@@ -107,15 +127,16 @@ impl Bench {
         meters: &Meters,
     ) -> Result<Result<Rig, String>, Error> {
         let clock = Arc::new(Clock::paused(setup.now.unwrap_or_else(|| Clock::default().now())));
-        let mut plan = match loaded {
+        let (mut plan, swaps) = match loaded {
             Loaded::Stage(program) => {
                 let traits = setup.personality.iter().flatten();
                 let traits = traits.map(|(name, level)| (name.clone(), level.0 as u8));
                 let env = Env { clock, personality: Arc::new(traits.collect()), ..self.env() };
                 return Ok(Rig::of_stage(program, &setup.wasm, env, meters));
             }
-            Loaded::Pipeline(plan) => plan.clone(),
+            Loaded::Pipeline(plan, swaps) => (plan.clone(), swaps.clone()),
         };
+        plan.peers.entry(plan.node.name.0.clone()).or_default().extend(setup.node_key);
         if let Some(personality) = &setup.personality {
             plan.node.personality = personality.clone();
         }
@@ -123,12 +144,12 @@ impl Bench {
         let (control, key) = (self.control.clone(), stand_in_key());
         let mut workshop = Workshop::new(control, clock, key, ledger, Default::default(), None);
         let allow_http = setup.wasm.limits.allow_http.clone();
-        workshop.testing = Some(Testing { meters: meters.clone(), allow_http });
+        workshop.testing = Some(Testing { meters: meters.clone(), allow_http, swaps });
         std::mem::swap(&mut workshop.programs, &mut self.programs);
         let assembled = workshop.assemble(&plan, &Default::default());
         std::mem::swap(&mut workshop.programs, &mut self.programs);
         let assembly = assembled?.pop().expect("the plan has one pipeline");
-        Ok(Ok(Rig::of_pipeline(assembly, &plan.pipelines[0])))
+        Ok(Ok(Rig::of_pipeline(assembly, &plan)))
     }
 }
 

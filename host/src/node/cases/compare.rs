@@ -9,9 +9,9 @@ use super::file::{Entry, Expect, Fields, Table, Wanted};
 use super::rig::ALONE;
 use super::{Observed, Rig};
 use crate::message::Message;
-use crate::pipeline::{Outcome, Verdict};
+use crate::pipeline::{Brood, Outcome, Verdict};
 
-const NONE: &str = "(none)";
+pub(super) const NONE: &str = "(none)";
 /// The bytes of a value that a report shows.
 const MAX_SHOWN: usize = 2000;
 /// The items of a list that a report shows.
@@ -51,6 +51,9 @@ pub(super) fn step(
             found.list("children", wanted, payloads, |found, wanted, at| {
                 found.outcome(wanted, None, &children[at]);
             });
+        }
+        if let Some(wanted) = &expect.children_sha256 {
+            found.text("children-sha256", Some(wanted), Brood::of(children).sha256().as_deref());
         }
         if let Some(wanted) = &expect.sent {
             let copies = sent.iter().map(|(to, copy)| format!("{to} {}", shown(copy.payload())));
@@ -145,18 +148,11 @@ impl Findings {
         }
     }
 
-    /// Long values are shown from a little before their first difference.
     fn bytes(&mut self, key: &str, wanted: &[u8], actual: &[u8]) {
-        if wanted == actual {
-            return;
+        if wanted != actual {
+            let [wanted, actual] = contrasted(wanted, actual);
+            self.differ(key, wanted, actual);
         }
-        let same = wanted.iter().zip(actual).take_while(|(a, b)| a == b).count();
-        let skip = if same < MAX_SHOWN { 0 } else { same - 40 };
-        let from_there = |bytes: &[u8]| match skip {
-            0 => shown(bytes),
-            _ => format!("(from byte {skip}) {}", shown(&bytes[skip..])),
-        };
-        self.differ(key, from_there(wanted), from_there(actual));
     }
 
     /// Each part must be in one of `lines`. No parts means no lines.
@@ -220,7 +216,17 @@ impl Findings {
     }
 }
 
-fn listed(items: impl IntoIterator<Item: AsRef<str>>) -> String {
+/// Long values are shown from a little before their first difference.
+pub(super) fn contrasted(one: &[u8], other: &[u8]) -> [String; 2] {
+    let same = one.iter().zip(other).take_while(|(a, b)| a == b).count();
+    let skip = if same < MAX_SHOWN { 0 } else { same - 40 };
+    [one, other].map(|bytes| match skip {
+        0 => shown(bytes),
+        _ => format!("(from byte {skip}) {}", shown(&bytes[skip..])),
+    })
+}
+
+pub(super) fn listed(items: impl IntoIterator<Item: AsRef<str>>) -> String {
     let mut items = items.into_iter();
     let mut lines =
         Vec::from_iter(items.by_ref().take(MAX_LISTED).map(|it| it.as_ref().to_owned()));

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -81,5 +82,9 @@ impl Stage for Measured {
         let done = self.stage.tick(cx, closing);
         self.note(cx.stage_name(), 0);
         done
+    }
+
+    fn interval(&self) -> Option<Duration> {
+        self.stage.interval()
     }
 }

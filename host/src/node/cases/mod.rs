@@ -5,6 +5,7 @@ mod compare;
 mod file;
 mod logs;
 mod meter;
+pub(crate) mod replay;
 mod rig;
 mod sources;
 
@@ -12,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-pub(crate) use bench::{Bench, Testing};
+pub(crate) use bench::{Bench, Swaps, Testing};
 pub(crate) use compare::{Difference, shown};
 use file::{Action, Case, Cases, Subject};
 use logs::Logs;
@@ -23,7 +24,8 @@ use sources::STAGE_FILE;
 
 use super::Error;
 use super::assemble::on_stage_thread;
-use crate::config::{ConfigError, Origin, Problem};
+use crate::config::{ConfigError, Origin, PipelinePlan, Problem};
+use crate::settings::suggest;
 use crate::stages::WasmSettings;
 
 const CASES_FILE: &str = "cases.toml";
@@ -110,7 +112,9 @@ fn judge(case: &Case, rig: Result<Rig, String>, logs: &Logs) -> CaseReport {
     if let Ok(mut rig) = rig {
         for (step, number) in case.steps.iter().zip(1..) {
             rig.advance(step.advance);
+            step.client.iter().for_each(|client| rig.ask_as(client));
             let seen = match &step.action {
+                Action::Captured(captured, entrance) => Some(rig.replay(captured, entrance).1),
                 Action::Message(fields) => Some(rig.give(fields)),
                 Action::Envelope(text, fields) => Some(rig.give_envelope(text, fields)),
                 Action::Again => rig.again(),
@@ -148,6 +152,19 @@ pub(crate) fn try_out<T: Send>(
         })?;
         Ok((work(&mut rig, &|| logs.take()), meters.usage()))
     })?
+}
+
+/// Only a Wasm stage of one of `pipelines` can be given another file.
+fn check_swap<'p>(
+    pipelines: impl IntoIterator<Item = &'p PipelinePlan>,
+    stage: &str,
+) -> Result<(), String> {
+    let entries = pipelines.into_iter().flat_map(|pipeline| pipeline.stages.iter());
+    let known = Vec::from_iter(entries.filter_map(|(name, entry)| entry.wasm().and(Some(name))));
+    match known.contains(&stage) {
+        true => Ok(()),
+        false => Err(format!("no Wasm stage `{stage}`{}", suggest(stage, known))),
+    }
 }
 
 fn will_not_load(path: &Path, why: String) -> Error {

@@ -1,19 +1,25 @@
 //! A stage or a pipeline that is ready for messages and ticks.
 
+mod recorded;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use smol_str::SmolStr;
+
+use recorded::Timer;
+pub(super) use recorded::{Entrance, entrance};
 
 use super::Meters;
 use super::file::{Entry, Fields};
-use crate::config::PipelinePlan;
+use crate::config::Plan;
 use crate::connectors::Address;
 use crate::message::{Message, Place, SecretKey, Signer};
 use crate::node::assemble::{Assembly, Route};
 use crate::pipeline::{
-    Context, Env, Failure, Form, Harness, Intake, Outcome, Passage, Reason, Seat, Slot, Stage,
-    Verdict,
+    Asker, Context, Env, Failure, Form, Harness, Intake, Outcome, Passage, Reason, Seat, Slot,
+    Stage, Verdict,
 };
 use crate::stages::WasmSettings;
 use crate::wasm::Program;
@@ -33,6 +39,14 @@ pub(crate) struct Rig {
     /// Each stage that has state, and what a case writes before its keys.
     stateful: Vec<(String, String)>,
     latest: Option<(Message, Form)>,
+    /// Every stage's name, with the first slot that is not before it.
+    places: Vec<(SmolStr, usize)>,
+    /// The slot at which messages enter.
+    first: usize,
+    /// Set for an action.
+    asker: Option<Asker>,
+    /// Set once the clock follows a recording.
+    timers: Option<Vec<Timer>>,
 }
 
 /// What one message or tick came to.
@@ -61,13 +75,27 @@ impl Rig {
         };
         let harness = Harness::of(vec![Slot { seat, stage }], env);
         let stateful = vec![(ALONE.into(), String::new())];
-        Ok(Self { harness, intake, routes: Vec::new(), stateful, latest: None })
+        Ok(Self { stateful, ..Self::new(harness, intake) })
     }
 
-    pub(super) fn of_pipeline(
-        Assembly { env, course, routes, .. }: Assembly,
-        plan: &PipelinePlan,
-    ) -> Self {
+    fn new(harness: Harness, intake: Intake) -> Self {
+        Self {
+            harness,
+            intake,
+            routes: Vec::new(),
+            stateful: Vec::new(),
+            latest: None,
+            places: Vec::new(),
+            first: 0,
+            asker: None,
+            timers: None,
+        }
+    }
+
+    pub(super) fn of_pipeline(Assembly { env, course, routes, .. }: Assembly, plan: &Plan) -> Self {
+        let (client, plan) = (plan.clients.keys().next(), &plan.pipelines[0]);
+        let asker = Asker { client: client.map(Into::into), ..Asker::default() };
+        let asker = plan.is_action().then_some(asker);
         let wasm = plan.stages.iter().filter(|(_, entry)| entry.wasm().is_some());
         let stateful = wasm.map(|(name, _)| (name.into(), format!("{name}/"))).collect();
         let slots = course.slots.into_iter().map(|Slot { seat, mut stage }| {
@@ -78,7 +106,7 @@ impl Rig {
             Slot { seat, stage }
         });
         let harness = Harness::of(slots.collect(), env);
-        Self { harness, intake: course.intake, routes, stateful, latest: None }
+        Self { routes, stateful, asker, places: course.places, ..Self::new(harness, course.intake) }
     }
 
     pub fn max_message(&self) -> usize {
@@ -89,8 +117,14 @@ impl Rig {
         self.harness.advance(time);
     }
 
+    /// Has later actions asked for by this client.
+    pub(super) fn ask_as(&mut self, client: &str) {
+        self.asker.iter_mut().for_each(|asker| asker.client = Some(client.into()));
+    }
+
     /// Unlike a library's caller, a case may set the metadata that an input would.
     pub(super) fn give(&mut self, fields: &Fields) -> Observed {
+        self.first = 0;
         let kind = fields.kind.as_deref().map_or(self.intake.kind.clone(), Into::into);
         let version = fields.version.unwrap_or(self.intake.version);
         let mut message = Message::raw(kind, version, fields.bytes().unwrap_or_default().into());
@@ -112,6 +146,7 @@ impl Rig {
     }
 
     pub(super) fn give_envelope(&mut self, text: &str, fields: &Fields) -> Observed {
+        self.first = 0;
         self.admit(with_meta(Message::new("", text), fields), Form::Raw)
     }
 
@@ -128,7 +163,7 @@ impl Rig {
     }
 
     pub fn tick(&mut self, closing: bool) -> Observed {
-        let passage = self.harness.tick_all(&self.intake, closing);
+        let passage = self.harness.tick_all(&self.intake, closing, self.first);
         self.observe(passage)
     }
 
@@ -144,7 +179,11 @@ impl Rig {
     }
 
     fn admit(&mut self, message: Message, form: Form) -> Observed {
-        let passage = self.harness.admit(&self.intake, message.clone(), &form);
+        let (intake, given) = (&self.intake, message.clone());
+        let passage = match &self.asker {
+            Some(asker) => self.harness.invoke(intake, (given, asker), &form, self.first),
+            None => self.harness.admit(intake, given, &form, self.first),
+        };
         self.latest = Some((message, form));
         self.observe(passage)
     }

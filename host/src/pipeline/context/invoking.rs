@@ -18,11 +18,7 @@ pub(crate) struct Consulted {
 impl Context<'_> {
     /// An error for a message that has come into the pipeline by another way.
     pub(crate) fn underway(&mut self) -> Result<&mut Underway, Failure> {
-        let stray = || {
-            Failure::stage_error(
-                "an action runs only when it is invoked; test its handler as a stage",
-            )
-        };
+        let stray = || Failure::stage_error("an action runs only when it is invoked");
         self.trip.underway.as_deref_mut().ok_or_else(stray)
     }
 
@@ -69,9 +65,10 @@ impl Context<'_> {
         self.trip.tentative = None;
     }
 
-    /// Whether no later stage can stop the message or has an effect outside.
+    /// Whether no later stage can stop the message or has an effect outside, and no capture
+    /// waits to tell of the outcome.
     pub(crate) fn is_rest_harmless(&self) -> bool {
-        self.rest.iter().all(|slot| slot.seat.sends)
+        self.walk.takes.is_empty() && self.rest.iter().all(|slot| slot.seat.sends)
     }
 
     /// Notes a copy of another message for one of the pipeline's destinations.

@@ -1,12 +1,14 @@
 //! What built-ins and the Wasm host may do with the message in hand, and other stages may not.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
 use super::Context;
 use crate::message::Message;
 use crate::pipeline::record::{Fate, Outgoing};
-use crate::pipeline::{Env, Failure, Keep, Space, Write};
+use crate::pipeline::{Brood, Env, Failure, Keep, Reel, Space, Take, Write};
 
 impl Context<'_> {
     pub(crate) fn env(&self) -> &Env {
@@ -56,6 +58,14 @@ impl Context<'_> {
     pub(crate) fn send(&mut self, lane: usize) {
         let message = self.trip.message.clone();
         self.trip.effects.sends.push(Outgoing { lane, message, fate: Fate::Due });
+    }
+
+    /// Has the message, as it now stands, put on `reel` once its walk has ended.
+    pub(crate) fn capture(&mut self, reel: Arc<dyn Reel>) {
+        let (time, message) = (self.walk.env.clock.now(), self.trip.message.clone());
+        let take = Take { time, message, brood: Brood::default(), outcome: None, asker: None };
+        self.walk.takes.push((reel, take));
+        self.trip.takes += 1;
     }
 
     /// Queues an envelope for the node's peers.

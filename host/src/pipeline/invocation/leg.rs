@@ -62,6 +62,8 @@ impl Walk {
         underway.trip = trip.number;
         let may_cross = self.claimant.is_some() && underway.at.as_deref() == Some("record");
         let before = may_cross.then(|| (underway.record.clone(), trip.message.clone()));
+        self.takes = std::mem::take(&mut underway.takes);
+        let taken = self.takes.len();
         trip.underway = Some(underway);
         let mut stop = match (stopped, start) {
             (Some(stop), _) => stop,
@@ -73,12 +75,13 @@ impl Walk {
         };
         if stop.verdict.failure() == Some(&Failure::halted()) {
             // It stays as the ledger has it, for the next run.
-            return;
+            return self.takes.clear();
         }
         if let Some((record, message)) =
             before.filter(|_| stop.verdict.failure() == Some(&Failure::crossed()))
         {
             // It has written nothing, and the worker that it was in the way of can now go on.
+            self.takes.truncate(taken);
             let mut again = Underway::new(record, None, Credential::None);
             (again.wait, again.trip) = (Some(Wait::Nothing), trip.number);
             (trip, stop.stage) = (
@@ -112,6 +115,7 @@ impl Walk {
             trip.effects.writer = "record".into();
         }
         trip.effects.leg = Some(Box::new(Leg { saved, suspended }));
+        self.pass_takes_on(&mut underway, suspended);
         baton.put(underway);
         let writes = self.journal.end();
         self.file(trip, stop, Role::Root(ticket, writes));

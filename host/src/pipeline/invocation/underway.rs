@@ -12,6 +12,7 @@ use smol_str::SmolStr;
 use super::{Action, Credential, Facts, Invocation, Status, Stopped, Ulid, parameters};
 use crate::message::Message;
 use crate::pipeline::Write;
+use crate::pipeline::takes::Takes;
 
 /// Only `record` and `at` outlast a restart.
 pub(crate) struct Underway {
@@ -31,6 +32,8 @@ pub(crate) struct Underway {
     pub answer: Option<Box<dyn Any + Send>>,
     /// A built-in's own account of the drop that it is about to answer.
     pub(in crate::pipeline) stopping: Option<Stopped>,
+    /// What captures have taken of it in earlier legs.
+    pub(in crate::pipeline) takes: Takes,
     /// How many of its events are in the ledger.
     pub(super) appended: usize,
     /// Its time up to here is in the record.
@@ -113,6 +116,7 @@ impl Underway {
             wait: None,
             answer: None,
             stopping: None,
+            takes: Takes::new(),
             timed: Instant::now(),
             trip: 0,
             parsed: None,

@@ -7,12 +7,14 @@ use crate::config::Spot;
 use crate::settings::List;
 
 const OUTCOME_KEYS: [&str; 5] = ["verdict", "reason", "detail", "stage", "warnings"];
-const STEP_KEYS: [&str; 4] = ["children", "sent", "logs", "state"];
+const STEP_KEYS: [&str; 5] = ["children", "children-sha256", "sent", "logs", "state"];
 
 #[derive(Default)]
 pub(crate) struct Expect {
     pub own: Wanted,
     pub children: Option<Vec<Wanted>>,
+    /// As a recording has it.
+    pub children_sha256: Option<String>,
     pub sent: Option<Vec<Wanted>>,
     pub logs: Option<Vec<String>>,
     pub state: Option<Table>,
@@ -61,6 +63,7 @@ impl Expect {
         Self {
             own,
             children: messages("children", &OUTCOME_KEYS),
+            children_sha256: value(spot, "children-sha256"),
             sent: messages("sent", &["to"]),
             logs: texts(spot, "logs"),
             state: value(spot, "state"),

@@ -12,14 +12,20 @@ use serde::{Deserialize, de::DeserializeOwned};
 pub(super) use expect::{Expect, Wanted};
 pub(super) use fields::{Entry, Fields, Table};
 
-use super::STAGE_FILE;
-use crate::config::{Base, Config, ConfigError, Document, Origin, Plan, Problem, Spot, read_text};
+use super::rig::{Entrance, entrance};
+use super::{STAGE_FILE, Swaps};
+use crate::config::{
+    Base, Config, ConfigError, Document, Origin, PipelinePlan, Plan, Problem, Spot, read_text,
+};
+use crate::message::PublicKey;
+use crate::observe::recording::Captured;
 use crate::settings::{Count, List, Period, Within, suggest};
 use crate::stages::WasmSettings;
 
 const STAGE_KEYS: [&str; 4] = ["config", "fuel", "memory", "deadline"];
 const NODE_KEYS: [&str; 3] = ["allow-http", "personality", "now"];
-const STEP_KEYS: [&str; 6] = ["advance", "tick", "closing", "envelope", "again", "expect"];
+const STEP_KEYS: [&str; 9] =
+    ["advance", "tick", "closing", "envelope", "captured", "at", "client", "again", "expect"];
 
 pub(super) struct Cases {
     pub subject: Subject,
@@ -28,7 +34,14 @@ pub(super) struct Cases {
 
 pub(super) enum Subject {
     Stage(PathBuf),
-    Pipeline { name: String, plan: Box<Plan> },
+    Pipeline { name: String, plan: Box<Plan>, swaps: Swaps },
+}
+
+impl Subject {
+    fn pipeline(&self) -> Option<(&Plan, &PipelinePlan)> {
+        let Self::Pipeline { name, plan, .. } = self else { return None };
+        Some((plan, plan.pipeline(name)?))
+    }
 }
 
 pub(super) struct Case {
@@ -47,11 +60,15 @@ pub(super) struct Setup {
     pub personality: Option<BTreeMap<String, Within<0, 100>>>,
     /// Where the clock starts.
     pub now: Option<u64>,
+    /// The real key of the node that a captured message comes from.
+    pub node_key: Option<PublicKey>,
 }
 
 pub(super) struct Step {
     pub line: usize,
     pub advance: Duration,
+    /// Who asks for an action, from this step on.
+    pub client: Option<String>,
     pub action: Action,
     pub expect: Expect,
 }
@@ -60,6 +77,7 @@ pub(super) enum Action {
     Message(Fields),
     /// With the metadata of the input that carries it.
     Envelope(String, Fields),
+    Captured(Box<Captured>, Entrance),
     Again,
     Tick {
         closing: bool,
@@ -77,7 +95,7 @@ pub(super) fn read(file: &Path, config: &Path) -> Result<Cases, ConfigError> {
     let text = read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
     let document = Document::parse(&name, &text).map_err(ConfigError::new)?;
     let (root, folder) = (document.root(), file.parent().unwrap_or(Path::new("")));
-    let own = ["wasm", "pipeline", "config-file", "case"];
+    let own = ["wasm", "pipeline", "config-file", "stages", "case"];
     root.read_but::<NothingElse>(&[&own[..], &STAGE_KEYS, &NODE_KEYS].concat());
     let (subject, base) = subject(&root, folder, config)?;
     let setup = Setup::default().with(&root, base);
@@ -85,7 +103,7 @@ pub(super) fn read(file: &Path, config: &Path) -> Result<Cases, ConfigError> {
     if spots.is_empty() {
         root.error("there are no cases; add a `[[case]]` with a `name`, a `payload` and `expect`");
     }
-    let cases = spots.iter().filter_map(|spot| case(spot, &setup, base)).collect();
+    let cases = spots.iter().filter_map(|spot| case(spot, &setup, &subject)).collect();
     match document.findings().0 {
         problems if problems.is_empty() => Ok(Cases { subject, cases }),
         problems => Err(ConfigError::new(problems)),
@@ -100,7 +118,7 @@ fn subject(
 ) -> Result<(Subject, Option<Base>), ConfigError> {
     let path = |key| value::<PathBuf>(root, key).map(|path| folder.join(path));
     let Some(name) = value::<String>(root, "pipeline") else {
-        refuse(root, &["config-file"], "goes with `pipeline`");
+        refuse(root, &["config-file", "stages"], "goes with `pipeline`");
         return Ok((Subject::Stage(path("wasm").unwrap_or_else(|| folder.join(STAGE_FILE))), None));
     };
     refuse(root, &["wasm"], "cannot go with `pipeline`, whose stages are in the config");
@@ -118,7 +136,14 @@ fn subject(
         let why = format!("no pipeline `{name}`{hint}");
         return Err(Problem::new(root.near("pipeline").origin(), why).into());
     };
-    Ok((Subject::Pipeline { name, plan }, Some(base)))
+    let mut swaps: Swaps = value(root, "stages").unwrap_or_default();
+    for (stage, path) in &mut swaps {
+        *path = folder.join(&path);
+        if let Err(why) = super::check_swap(plan.pipeline(&name), stage) {
+            root.near("stages").near(stage).error(why);
+        }
+    }
+    Ok((Subject::Pipeline { name, plan, swaps }, Some(base)))
 }
 
 impl Setup {
@@ -140,7 +165,8 @@ impl Setup {
             limits.allow_http = origins;
         }
         let personality = value(spot, "personality").or_else(|| self.personality.clone());
-        Self { wasm, personality, now: spot.get("now").and_then(|now| time(&now)).or(self.now) }
+        let now = spot.get("now").and_then(|now| time(&now)).or(self.now);
+        Self { wasm, personality, now, node_key: None }
     }
 }
 
@@ -155,7 +181,8 @@ fn time(spot: &Spot<'_>) -> Option<u64> {
     nanos.map(i64::cast_unsigned)
 }
 
-fn case(spot: &Spot<'_>, setup: &Setup, base: Option<Base>) -> Option<Case> {
+fn case(spot: &Spot<'_>, setup: &Setup, subject: &Subject) -> Option<Case> {
+    let base = subject.pipeline().map(|(_, pipeline)| pipeline.base);
     if !spot.is_table() {
         spot.error("expected a table, as after `[[case]]`");
         return None;
@@ -174,24 +201,34 @@ fn case(spot: &Spot<'_>, setup: &Setup, base: Option<Base>) -> Option<Case> {
             list.error("there are no steps");
         }
         for spot in list.items() {
-            steps.extend(step(&spot, &[], base, &steps));
+            steps.extend(step(&spot, &[], subject, &steps));
         }
     } else {
-        steps.extend(step(spot, &own, base, &[]));
+        steps.extend(step(spot, &own, subject, &[]));
     }
     if spot.get("name").is_none() {
         spot.error("the key `name` is missing");
     }
-    let (setup, refused) = (setup.with(spot, base), value(spot, "refused"));
+    let (mut setup, refused) = (setup.with(spot, base), value(spot, "refused"));
+    for step in &steps {
+        if let Action::Captured(captured, _) = &step.action {
+            setup.now = setup.now.or(Some(captured.time));
+            setup.node_key = setup.node_key.or(captured.node_key);
+        }
+    }
     Some(Case { name: value(spot, "name")?, line: spot.origin().line, setup, refused, steps })
 }
 
-fn step(spot: &Spot<'_>, apart: &[&str], base: Option<Base>, before: &[Step]) -> Option<Step> {
+fn step(spot: &Spot<'_>, apart: &[&str], subject: &Subject, before: &[Step]) -> Option<Step> {
+    let base = subject.pipeline().map(|(_, pipeline)| pipeline.base);
     let apart = [apart, &STEP_KEYS].concat();
     let fields = Fields::read(spot, &apart)?;
     let of_a_message = Vec::from_iter(spot.keys().into_iter().filter(|key| !apart.contains(key)));
     let others = |but: &[&str]| {
-        let keys = of_a_message.iter().copied().chain(["tick", "closing", "envelope", "again"]);
+        let keys = of_a_message
+            .iter()
+            .copied()
+            .chain(["tick", "closing", "envelope", "captured", "again"]);
         Vec::from_iter(keys.filter(|key| !but.contains(key)))
     };
     let is_set = |key| value(spot, key).unwrap_or(false);
@@ -202,10 +239,17 @@ fn step(spot: &Spot<'_>, apart: &[&str], base: Option<Base>, before: &[Step]) ->
         Action::Tick { closing }
     } else if again {
         refuse(spot, &others(&["again"]), "cannot go with `again`");
-        if !before.iter().any(|it| matches!(it.action, Action::Message(_) | Action::Envelope(..))) {
+        if before.iter().all(|it| matches!(it.action, Action::Tick { .. } | Action::Wait)) {
             refuse(spot, &["again"], "needs a message in an earlier step");
         }
         Action::Again
+    } else if spot.get("captured").is_some() {
+        refuse(
+            spot,
+            &[&others(&["captured"])[..], &["client"]].concat(),
+            "cannot go with `captured`",
+        );
+        captured(spot, subject)?
     } else if let Some(text) = value(spot, "envelope") {
         if base != Some(Base::Receive) {
             refuse(spot, &["envelope"], "is for a pipeline whose `base` is `receive`");
@@ -222,7 +266,37 @@ fn step(spot: &Spot<'_>, apart: &[&str], base: Option<Base>, before: &[Step]) ->
     };
     let expect = spot.get("expect").map(|it| Expect::read(&it, &action, base.is_some()));
     let (line, advance) = (spot.origin().line, advance.map_or(Duration::ZERO, |time| time.0));
-    Some(Step { line, advance, action, expect: expect.unwrap_or_default() })
+    if !matches!(action, Action::Captured(..)) {
+        refuse(spot, &["at"], "goes with `captured`");
+    }
+    let client = client(spot, subject);
+    Some(Step { line, advance, client, action, expect: expect.unwrap_or_default() })
+}
+
+fn captured(spot: &Spot<'_>, subject: &Subject) -> Option<Action> {
+    let Some((_, pipeline)) = subject.pipeline() else {
+        refuse(spot, &["captured"], "is for the cases of a `pipeline`");
+        return None;
+    };
+    let (text, at) = (value::<String>(spot, "captured")?, value::<String>(spot, "at"));
+    let read = Captured::parse(text.as_bytes()).and_then(|captured| {
+        let entrance = entrance(pipeline, captured.capture(), at.as_deref())?;
+        Ok(Action::Captured(captured.into(), entrance))
+    });
+    read.map_err(|why| spot.near("captured").error(why)).ok()
+}
+
+fn client(spot: &Spot<'_>, subject: &Subject) -> Option<String> {
+    let client = value::<String>(spot, "client")?;
+    match subject.pipeline().filter(|(_, pipeline)| pipeline.is_action()) {
+        Some((plan, _)) if plan.clients.contains_key(&client) => {}
+        Some((plan, _)) => {
+            let hint = suggest(&client, plan.clients.keys().map(String::as_str));
+            spot.near("client").error(format_args!("no client `{client}`{hint}"));
+        }
+        None => refuse(spot, &["client"], "is for a pipeline whose `base` is `invoke`"),
+    }
+    Some(client)
 }
 
 fn value<T: DeserializeOwned>(table: &Spot<'_>, key: &str) -> Option<T> {
