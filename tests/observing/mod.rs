@@ -1,7 +1,10 @@
 //! Seeing inside a running node.
 
 mod capture;
+mod explain;
+mod logs;
 mod metrics;
 mod replay;
+mod tap;
 mod top;
 mod traces;

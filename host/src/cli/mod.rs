@@ -4,6 +4,7 @@ mod build;
 mod check;
 mod costs;
 mod dlq;
+mod explain;
 mod graph;
 mod init;
 mod invocations;
@@ -12,6 +13,7 @@ mod key;
 mod ledger;
 mod lineage;
 mod listing;
+mod logging;
 mod new;
 mod progress;
 mod reload;
@@ -21,17 +23,19 @@ mod running;
 mod selection;
 mod sign;
 mod status;
+mod tap;
 mod test;
 mod top;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::{fmt, path::PathBuf, process::ExitCode};
 
 use clap::{Args, Parser, Subcommand};
 use serde_json::json;
-use tracing_subscriber::EnvFilter;
+use tracing::Level;
 
 use crate::node::socket::Refusal;
+use crate::observe::text::escaped;
 use crate::{Config, Error};
 
 const COULD_NOT_RUN: u8 = 1;
@@ -58,6 +62,9 @@ struct Common {
     /// Answer in JSON
     #[arg(long, global = true)]
     json: bool,
+    /// How to write to standard error [default: $STAGEHOST_LOG_FORMAT, or else text]
+    #[arg(long, global = true, value_name = "FORMAT")]
+    log_format: Option<logging::LogFormat>,
 }
 
 #[derive(Subcommand)]
@@ -66,6 +73,7 @@ enum Command {
     Check(check::Check),
     Status(status::Status),
     Top(top::Top),
+    Tap(tap::Tap),
     Reload(reload::Reload),
     Invoke(invoke::Invoke),
     Invocations(invocations::Invocations),
@@ -85,12 +93,16 @@ enum Command {
 /// The `stagehost` program.
 pub fn main() -> ExitCode {
     let Cli { command, common } = Cli::parse();
-    start_logging();
+    let is_run = matches!(command, Command::Run(_));
+    if let Err(error) = logging::start(common.log_format) {
+        return report(&error.into(), common.json, is_run);
+    }
     let done = match &command {
         Command::Run(run) => run.run(&common),
         Command::Check(check) => check.run(&common),
         Command::Status(status) => status.run(&common),
         Command::Top(top) => top.run(&common),
+        Command::Tap(tap) => tap.run(&common),
         Command::Reload(reload) => reload.run(&common),
         Command::Invoke(invoke) => invoke.run(&common),
         Command::Invocations(invocations) => invocations.run(&common),
@@ -106,19 +118,10 @@ pub fn main() -> ExitCode {
         Command::Replay(replay) => replay.run(&common),
         Command::Sign(sign) => sign.run(&common),
     };
-    done.unwrap_or_else(|error| report(&error, common.json && !matches!(command, Command::Run(_))))
+    done.unwrap_or_else(|error| report(&error, common.json, is_run))
 }
 
-fn start_logging() {
-    let level = std::env::var("STAGEHOST_LOG").unwrap_or_default();
-    let filter =
-        EnvFilter::builder().with_default_directive(tracing::Level::INFO.into()).parse_lossy(level);
-    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
-    logs.with_ansi(colour).with_target(false).log_internal_errors(false).init();
-}
-
-fn report(error: &anyhow::Error, json: bool) -> ExitCode {
+fn report(error: &anyhow::Error, json: bool, is_run: bool) -> ExitCode {
     if error.is::<listing::Closed>() {
         return ExitCode::SUCCESS;
     }
@@ -135,9 +138,14 @@ fn report(error: &anyhow::Error, json: bool) -> ExitCode {
         }
     };
     for text in texts {
-        tell(format_args!("error: {}", text.lines().map(escaped).collect::<Vec<_>>().join("\n")));
+        let text = match is_run {
+            _ if logging::is_json() => text,
+            true => logging::one_entry(&text),
+            false => text.lines().map(escaped).collect::<Vec<_>>().join("\n"),
+        };
+        logging::say(Level::ERROR, text);
     }
-    if json {
+    if json && !is_run {
         answer(json!({ "errors": errors }));
     }
     status.into()
@@ -148,7 +156,7 @@ impl Common {
     fn load(&self) -> Result<Config, Error> {
         self.require_config()?;
         let config = crate::node::load(&self.config)?;
-        config.warnings().iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+        config.warnings().iter().for_each(logging::warn);
         Ok(config)
     }
 
@@ -179,14 +187,5 @@ fn answer(line: impl fmt::Display) {
 
 /// A line on standard error.
 fn tell(line: impl fmt::Display) {
-    let _ = writeln!(io::stderr(), "{line}");
-}
-
-/// Without the characters that a terminal would act on, as a stage may have written it.
-fn escaped(text: &str) -> String {
-    let mut line = String::new();
-    for c in text.chars() {
-        if c.is_control() { line.extend(c.escape_default()) } else { line.push(c) }
-    }
-    line
+    logging::say(Level::INFO, line);
 }

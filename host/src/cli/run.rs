@@ -6,7 +6,7 @@ use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
-use super::{Common, DEAD_LETTERS, tell};
+use super::{Common, DEAD_LETTERS, explain, logging, tell};
 use crate::Node;
 use crate::node::Remote;
 use crate::pipeline::{Control, Halt};
@@ -23,6 +23,9 @@ pub(super) struct Run {
     /// Load changed files only on SIGHUP or `stagehost reload`
     #[arg(long)]
     no_watch: bool,
+    /// Print each message's way through the stages, with what each changed, to standard error
+    #[arg(long)]
+    explain: bool,
 }
 
 impl Run {
@@ -32,6 +35,9 @@ impl Run {
         let mut builder = Node::builder(common.load()?);
         builder.outcome_file = self.outcomes.clone();
         builder.watch(!self.no_watch);
+        if self.explain {
+            builder.bus.attach(Arc::new(explain::explainer(common.json || logging::is_json())));
+        }
         let control = builder.control.clone();
         let started = listen_for_signals(control.clone())?;
         let node = match builder.start() {
@@ -40,7 +46,10 @@ impl Run {
         };
         drop(started);
         let _ = to_hangups.send(node.remote());
-        let end = super::progress::during(&node.remote(), || node.finish().wait());
+        let end = match self.explain || logging::is_json() {
+            true => node.finish().wait(),
+            false => super::progress::during(&node.remote(), || node.finish().wait()),
+        };
         if control.cause() == Some(Halt::OutputClosed) {
             return Ok(ExitCode::SUCCESS);
         }
@@ -121,8 +130,14 @@ fn reload_on_hangup() -> std::io::Result<oneshot::Sender<Remote>> {
 /// On standard error, as standard output carries the messages.
 fn show_counts(node: &Node, json: bool) {
     let (total, sheets) = (node.counts(), node.sheets());
-    if json {
-        return tell(json!({ "total": total, "pipelines": sheets }));
+    if json || logging::is_json() {
+        let mut line = if logging::is_json() {
+            logging::entry(tracing::Level::INFO, "ended")
+        } else {
+            json!({})
+        };
+        (line["total"], line["pipelines"]) = (json!(total), json!(sheets));
+        return logging::json_line(&line);
     }
     sheets.iter().for_each(|(name, sheet)| tell(format_args!("{name}: {sheet}")));
     if total.dead_letters > 0 {

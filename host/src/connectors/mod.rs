@@ -12,7 +12,7 @@ mod source;
 mod target;
 mod tls;
 
-pub(crate) use condition::Condition;
+pub(crate) use condition::{Condition, Field};
 pub(crate) use format::Format;
 pub(crate) use hop::Hop;
 pub(crate) use lines_in::{Feed, read_lines};

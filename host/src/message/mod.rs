@@ -1,6 +1,7 @@
 //! The message, its envelope and keys. No I/O happens here.
 
 mod clock;
+mod detach;
 mod envelope;
 mod hash;
 mod id;

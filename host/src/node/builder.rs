@@ -110,6 +110,7 @@ impl NodeBuilder {
     /// in the background; see [`Node::ready`].
     pub fn start(self) -> Result<Node, Error> {
         let bus = self.bus.clone();
+        crate::observe::EventLog::attach_if_enabled(&bus);
         self.launch().inspect_err(|_| bus.close())
     }
 

@@ -31,6 +31,7 @@ mod snapshot;
 pub(crate) mod socket;
 mod subscription;
 mod supervisor;
+pub(crate) mod tap;
 #[cfg(test)]
 mod tests;
 mod versions;

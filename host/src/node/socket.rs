@@ -4,6 +4,7 @@
 //! commands speak this, so it is no public interface.
 
 mod invoke;
+mod tap;
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
@@ -11,18 +12,22 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{self, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
+use super::tap::Wish;
 use super::{Error, Remote};
 use crate::config::{ConfigError, NodeSettings};
 pub(crate) use invoke::{Order, Told};
+pub(crate) use tap::{Tapped, Tapping};
 
 const NAME: &str = "socket";
 /// Further clients wait for their turn.
@@ -38,9 +43,16 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) enum Request {
     Status,
     Reload,
-    Replay { numbers: Vec<i64>, at: Option<String> },
-    Delete { numbers: Vec<i64> },
+    Replay {
+        numbers: Vec<i64>,
+        at: Option<String>,
+    },
+    Delete {
+        numbers: Vec<i64>,
+    },
     Invoke(Order),
+    /// It takes over its connection.
+    Tap(Box<Wish>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -131,12 +143,14 @@ impl Address {
 }
 
 async fn accept(listener: UnixListener, remote: Remote) {
-    let mut clients = JoinSet::new();
+    let (mut clients, taps) = (JoinSet::new(), Arc::new(Semaphore::new(tap::MAX_TAPS)));
     loop {
         tokio::select! {
             Some(_) = clients.join_next() => {}
             client = listener.accept(), if clients.len() < MAX_CLIENTS => match client {
-                Ok((stream, _)) => drop(clients.spawn(converse(stream, remote.clone()))),
+                Ok((stream, _)) => {
+                    clients.spawn(converse(stream, remote.clone(), taps.clone()));
+                }
                 // Out of descriptors, most likely, which trying again at once will not mend.
                 Err(_) => sleep(Duration::from_millis(100)).await,
             }
@@ -144,7 +158,7 @@ async fn accept(listener: UnixListener, remote: Remote) {
     }
 }
 
-async fn converse(stream: UnixStream, remote: Remote) -> io::Result<()> {
+async fn converse(stream: UnixStream, remote: Remote, taps: Arc<Semaphore>) -> io::Result<()> {
     // The file's mode is not enough: it is set a moment after the socket is made.
     let user = stream.peer_cred()?.uid();
     if user != 0 && user != rustix::process::geteuid().as_raw() {
@@ -153,6 +167,7 @@ async fn converse(stream: UnixStream, remote: Remote) -> io::Result<()> {
     let mut client = Lines(BufReader::new(stream));
     while let Some(line) = timeout(CLIENT_PATIENCE, client.read(MAX_REQUEST)).await?? {
         let reply = match serde_json::from_slice(&line) {
+            Ok(Request::Tap(wish)) => return tap::serve(client, *wish, remote, &taps).await,
             Ok(mut request) => {
                 if let Request::Invoke(order) = &mut request {
                     order.parameters =
@@ -180,6 +195,7 @@ async fn reply_to(request: Request, remote: &Remote) -> Reply {
         Request::Replay { numbers, at } => remote.replay(numbers, at).await.map(|it| json!(it)),
         Request::Delete { numbers } => remote.delete(numbers).await.map(|it| json!(it)),
         Request::Invoke(order) => remote.invoke(order).await.map(|it| json!(it)),
+        Request::Tap(_) => Err(Error::failed("a tap has no single answer")),
     };
     match answer {
         Ok(answer) => Reply::Answer(answer),
@@ -252,6 +268,16 @@ impl From<io::Error> for AskError {
 
 /// Sends a request to the node of a data folder, and blocks until its answer.
 pub(crate) fn ask(data: &Path, request: &Request, patience: Duration) -> Result<Value, AskError> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(async { Ok(exchange(data, request, patience).await?.0) })
+}
+
+/// The answer, and the connection that it came by.
+async fn exchange(
+    data: &Path,
+    request: &Request,
+    patience: Duration,
+) -> Result<(Value, Lines), AskError> {
     let exchange = async {
         let address = Address::of(data)?;
         let mut node = Lines(BufReader::new(UnixStream::connect(&address.path).await?));
@@ -261,15 +287,13 @@ pub(crate) fn ask(data: &Path, request: &Request, patience: Duration) -> Result<
         }
         let line = node.read(MAX_REPLY).await?.ok_or(AskError::Gone)?;
         match serde_json::from_slice(&line).map_err(io::Error::from)? {
-            Reply::Answer(answer) => Ok(answer),
+            Reply::Answer(answer) => Ok((answer, node)),
             Reply::Refused(refusal) => Err(AskError::Refused(refusal)),
             Reply::Usage(why) => Err(AskError::Usage(why)),
             Reply::Failed(why) => Err(AskError::Failed(why)),
         }
     };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime
-        .block_on(async { timeout(patience, exchange).await.or(Err(AskError::Silent(patience)))? })
+    timeout(patience, exchange).await.or(Err(AskError::Silent(patience)))?
 }
 
 #[cfg(test)]

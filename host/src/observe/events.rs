@@ -101,8 +101,12 @@ impl Ear for Queue {
             (state.lost, state.gap) = (state.lost + 1, state.gap + 1);
             return;
         }
-        let (lost, weight) = (std::mem::take(&mut state.gap), event.message().weight());
-        state.events.push_back((Event { lost, ..event.clone() }, weight));
+        let mut event = Event { lost: std::mem::take(&mut state.gap), ..event.clone() };
+        event.outcome.message = event.message().detached();
+        let detail = event.verdict().failure().map(|failure| failure.detail());
+        let texts = event.outcome.warnings.iter().map(String::as_str).chain(detail);
+        let weight = event.message().weight() + texts.map(str::len).sum::<usize>();
+        state.events.push_back((event, weight));
         state.weight += weight;
         if state.events.len() == 1 {
             self.filled.notify_one();
