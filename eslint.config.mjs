@@ -9,4 +9,6 @@ export default [
   { ignores: ["target/", "**/.stagehost/"] },
   besideEslint("@eslint/js").configs.recommended,
   ...besideEslint("typescript-eslint").configs.recommended,
+  // tsc knows the browser's globals, and checks these files for undefined names.
+  { files: ["host/assets/*.js"], rules: { "no-undef": "off" } },
 ];

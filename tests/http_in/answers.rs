@@ -14,7 +14,7 @@ fn only_a_client_may_post_and_its_bytes_are_untouched() {
         assert_eq!(answer.verdict(), "401 unauthorized");
         assert!(answer.head.contains("www-authenticate: bearer"));
     }
-    for path in ["/", "/pipelines/other", "/pipelines/p/x", "/mesh/message"] {
+    for path in ["/x", "/pipelines/other", "/pipelines/p/x", "/mesh/message"] {
         assert_eq!(post(served.at, path, &[TOKEN], "no").verdict(), "404 not_found");
     }
     let mut sender = Sender::connect(served.at);

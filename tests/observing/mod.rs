@@ -4,6 +4,7 @@ mod capture;
 mod explain;
 mod logs;
 mod metrics;
+mod page;
 mod replay;
 mod tap;
 mod top;

@@ -7,7 +7,7 @@ use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
 use super::rows::{Entry, Head, Shelf};
 use super::writer::integer;
-use super::{DataFolder, FILE, LedgerError, schema, spaces};
+use super::{DataFolder, FILE, Ledger, LedgerError, schema, spaces};
 use crate::message::PublicKey;
 use crate::pipeline::StorageResult;
 
@@ -15,6 +15,13 @@ use crate::pipeline::StorageResult;
 pub(crate) struct Browser {
     pub(super) db: Connection,
     folder: DataFolder,
+}
+
+impl Ledger {
+    /// For reads that must not hold up the writer.
+    pub fn browser(&self) -> Result<Browser, LedgerError> {
+        Browser::open(self.path.parent().unwrap_or(Path::new(".")))
+    }
 }
 
 impl Browser {
@@ -36,6 +43,25 @@ impl Browser {
     /// The first batch of the rows with these numbers.
     pub fn heads(&self, shelf: Shelf, numbers: RangeInclusive<i64>) -> StorageResult<Vec<Head>> {
         Ok(shelf.heads(&self.db, numbers)?)
+    }
+
+    /// The last `limit` dead letters before this number, newest first, each with the start of
+    /// its detail.
+    pub fn newest_dead_letters(
+        &self,
+        before: i64,
+        pipeline: Option<&str>,
+        limit: u32,
+    ) -> StorageResult<Vec<(Head, String)>> {
+        let sql = "SELECT substr(detail, 1, 200) FROM dead_letters WHERE number = ?1";
+        let mut detail = self.db.prepare_cached(sql)?;
+        let heads = Shelf::DeadLetters.newest(&self.db, before, pipeline, limit)?;
+        // A letter that is damaged, or has just gone, must not hide the others.
+        let with_detail = |head: Head| {
+            let start = detail.query_row([head.number], |row| row.get(0)).unwrap_or_default();
+            (head, start)
+        };
+        Ok(heads.into_iter().map(with_detail).collect())
     }
 
     /// `None` if the row has gone since its head was read.

@@ -81,6 +81,19 @@ impl Shelf {
         Ok(heads)
     }
 
+    /// The last `limit` rows before this number, newest first.
+    pub(super) fn newest(
+        self,
+        db: &Connection,
+        before: i64,
+        pipeline: Option<&str>,
+        limit: u32,
+    ) -> Result<Vec<Head>> {
+        let sql = self.select(false, "number < ?1 AND (?2 IS NULL OR pipeline = ?2)");
+        let mut select = db.prepare_cached(&(sql + " DESC LIMIT ?3"))?;
+        select.query_map((before, pipeline, limit), Head::read)?.collect()
+    }
+
     pub(super) fn entry(self, db: &Connection, number: i64) -> Result<Option<Entry>> {
         let mut select = db.prepare_cached(&self.select(true, "number = ?1"))?;
         let read = |row: &Row<'_>| {

@@ -18,6 +18,7 @@ mod inputs;
 mod invoker;
 mod live;
 mod operating;
+mod page;
 mod pending;
 mod print;
 mod programs;

@@ -37,9 +37,10 @@ impl Handler for Routes {
             ["mesh", "message"] => self.mesh(request).await,
             ["invocations", id] => self.invocation(id, request).await,
             ["invocations", id, "provenance"] => self.provenance(id, request).await,
+            [""] | ["page", _] | ["dead-letters"] | ["dead-letters", _] => self.page(request).await,
             ["openapi.json"] => self.openapi(request),
             _ => Err(Reply::not_found(
-                "the routes are `/pipelines/NAME`, `/mesh/message`, `/invoke/KIND`, \
+                "the routes are `/`, `/pipelines/NAME`, `/mesh/message`, `/invoke/KIND`, \
                  `/invocations/ID`, `/openapi.json`, `/status`, `/metrics`, `/healthz` and `/readyz`",
             )),
         }

@@ -1,6 +1,7 @@
 //! The node's own server. It keeps the limits and knows the clients; a [`Handler`] has the routes.
 
 mod actions;
+mod browser;
 mod caller;
 mod clients;
 mod connection;

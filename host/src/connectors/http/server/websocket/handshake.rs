@@ -72,7 +72,7 @@ impl Request {
     }
 
     /// A `+` stays what it is, as in `application/ld+json`.
-    fn parameter(&self, name: &str) -> Option<String> {
+    pub(in super::super) fn parameter(&self, name: &str) -> Option<String> {
         let mut pairs =
             self.head.uri.query()?.split('&').map(|it| it.split_once('=').unwrap_or((it, "")));
         let (_, value) = pairs.find(|(key, _)| *key == name)?;
