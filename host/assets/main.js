@@ -50,7 +50,7 @@ async function poll(mine) {
     mine.away = true;
   }
   draw();
-  if (!mine.away) void listLetters(mine);
+  if (!mine.away) await listLetters(mine);
 }
 
 /** @param {Visit} mine */

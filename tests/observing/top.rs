@@ -43,10 +43,10 @@ fn one_plain_frame_names_the_slowest_stage_and_the_reasons() {
     project.call(&["top"]).expect(1).logged("no node is running");
     project.call(&["top", "--interval", "1ms"]).expect(2).logged("at least 50ms");
     let mut node = project.start();
-    feed(&project, &mut node, "\u{1b}[2J\ncold");
+    feed(&project, &mut node, "\u{1b}[2J\n\u{202e}cold");
     let top = project.call(&[&TOP[..], &["--once"]].concat()).expect(0);
     let top = top.printed("edge: ready").printed("slowest: p/slow, ").printed("\n> slow ");
-    let text = top.printed(r"2 drop \u{1b}[2J\ncold, 1 fail stage_error").stdout();
+    let text = top.printed(r"2 drop \u{1b}[2J\n\u{202e}cold, 1 fail stage_error").stdout();
     assert!(text.is_ascii() && !text.contains(|c: char| c.is_control() && c != '\n'), "{text:?}");
     let row = text.lines().find(|line| line.starts_with("p ")).unwrap();
     assert_eq!(

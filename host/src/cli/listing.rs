@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::ledger::Head;
 use crate::message::format_timestamp;
+use crate::observe::text::escaped_json;
 
 /// The reader has gone, as `head` does. That ends a command, and is no error.
 #[derive(Debug, thiserror::Error)]
@@ -24,15 +25,8 @@ impl Listing {
         writeln!(self.0, "{line}").map_err(unwritten)
     }
 
-    /// JSON lets DEL and the C1 controls stand in a string, and a terminal acts on some of them.
     pub fn json(&mut self, json: &str) -> anyhow::Result<()> {
-        let mut from = 0;
-        for (at, control) in json.char_indices().filter(|(_, c)| c.is_control()) {
-            write!(self.0, "{}\\u{:04x}", &json[from..at], u32::from(control))
-                .map_err(unwritten)?;
-            from = at + control.len_utf8();
-        }
-        self.line(&json[from..])
+        self.line(escaped_json(json))
     }
 
     pub fn finish(mut self) -> anyhow::Result<()> {

@@ -148,7 +148,11 @@ fn as_json(replay: &replay::Replay<'_>, bench: &mut Bench) -> anyhow::Result<Sum
     let (mut kept, mut comma) = (Ok(()), "");
     let summary = replay.run(bench, |finding| {
         if kept.is_ok() {
-            kept = write!(spool, "{comma}{}", serde_json::json!(finding));
+            kept = write!(
+                spool,
+                "{comma}{}",
+                crate::observe::text::escaped_json(&serde_json::json!(finding).to_string())
+            );
         }
         comma = ",";
     })?;

@@ -100,13 +100,23 @@ fn listen_for_signals(control: Arc<Control>) -> std::io::Result<Arc<()>> {
                 } else if control.is_draining() || is_loading.strong_count() > 0 {
                     control.halt(Halt::Cancelled);
                 } else {
-                    tracing::info!("draining; a second signal stops at once");
+                    say_draining();
                     control.drain();
                 }
             }
         })
     })?;
     Ok(loading)
+}
+
+/// Standard error may be stalled, as under `--explain` with a pager, and signals must still work.
+fn say_draining() {
+    let (said, is_said) = std::sync::mpsc::channel::<()>();
+    let _ = std::thread::Builder::new().spawn(move || {
+        tracing::info!("draining; a second signal stops at once");
+        drop(said);
+    });
+    let _ = is_said.recv_timeout(std::time::Duration::from_millis(500));
 }
 
 /// A SIGHUP that comes before the node is sent here is acted on then, as the files may have

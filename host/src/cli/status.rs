@@ -6,6 +6,7 @@ use serde_json::Value;
 use super::running::{Running, changes, items, shown};
 use super::{COULD_NOT_RUN, Common, answer, escaped};
 use crate::node::socket::Request;
+use crate::observe::text::escaped_json;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -21,7 +22,7 @@ impl Status {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
         let status = self.node.ask(common, &Request::Status, PATIENCE)?;
         if common.json {
-            answer(&status);
+            answer(escaped_json(&status.to_string()));
         } else {
             show(&status);
         }

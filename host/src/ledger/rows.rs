@@ -89,7 +89,9 @@ impl Shelf {
         pipeline: Option<&str>,
         limit: u32,
     ) -> Result<Vec<Head>> {
-        let sql = self.select(false, "number < ?1 AND (?2 IS NULL OR pipeline = ?2)");
+        // One condition for both cases could not use the index.
+        let of = if pipeline.is_some() { "pipeline = ?2" } else { "?2 IS NULL" };
+        let sql = self.select(false, &format!("number < ?1 AND {of}"));
         let mut select = db.prepare_cached(&(sql + " DESC LIMIT ?3"))?;
         select.query_map((before, pipeline, limit), Head::read)?.collect()
     }

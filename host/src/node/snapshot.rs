@@ -33,7 +33,7 @@ impl Remote {
         let Board { plan, ledger, started, pipelines, listening, reload, unused_state, .. } =
             self.0.board.lock().clone();
         let census = ledger.upgrade().and_then(|ledger| {
-            ledger.census().inspect_err(|why| tracing::debug!("cannot read the ledger: {why}")).ok()
+            ledger.census().inspect_err(|why| tracing::warn!("cannot read the ledger: {why}")).ok()
         });
         // After the ledger, so that the times are those of the counts.
         let (uptime, time) = (started.elapsed(), UNIX_EPOCH.elapsed().unwrap_or_default());

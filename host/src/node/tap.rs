@@ -169,4 +169,9 @@ impl Remote {
     fn plan_in_place(&self) -> Arc<Plan> {
         self.0.board.lock().plan.clone()
     }
+
+    /// For a pipeline's thread, which must not wait for a scrape or a reload.
+    fn plan_if_at_hand(&self) -> Option<Arc<Plan>> {
+        self.0.board.try_lock().map(|board| board.plan.clone())
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use crate::pipeline::{Bus, Ear, Event};
@@ -101,8 +101,10 @@ impl Ear for Queue {
             (state.lost, state.gap) = (state.lost + 1, state.gap + 1);
             return;
         }
+        // Other pipelines need not wait for the copy.
+        let message = MutexGuard::unlocked(&mut state, || event.message().detached());
         let mut event = Event { lost: std::mem::take(&mut state.gap), ..event.clone() };
-        event.outcome.message = event.message().detached();
+        event.outcome.message = message;
         let detail = event.verdict().failure().map(|failure| failure.detail());
         let texts = event.outcome.warnings.iter().map(String::as_str).chain(detail);
         let weight = event.message().weight() + texts.map(str::len).sum::<usize>();

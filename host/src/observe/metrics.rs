@@ -187,6 +187,10 @@ fn outbox(node: &Snapshot, page: &mut Page<'_>) -> fmt::Result {
         "Copies that wait in the ledger for the destination.",
         each(destinations(), |it| it.waiting),
     )?;
+    // To give 0 for what is not known would clear an alert.
+    if node.ledger.is_none() {
+        return Ok(());
+    }
     page.gauge(
         "stagehost_outbox_age_seconds",
         "How long the oldest of them has waited, or 0.",

@@ -177,9 +177,11 @@ impl Bus {
         self.heard.store(!ears.is_empty(), Relaxed);
     }
 
+    /// It gives up on an ear that is stuck, so that a node that has halted still ends.
     pub fn close(&self) {
-        let was =
-            std::mem::replace(&mut *self.state.write(), State { ears: Vec::new(), closed: true });
+        let Some(mut state) = self.state.try_write_for(Duration::from_secs(1)) else { return };
+        let was = std::mem::replace(&mut *state, State { ears: Vec::new(), closed: true });
+        drop(state);
         self.heard.store(false, Relaxed);
         was.ears.iter().for_each(|ear| ear.close());
     }

@@ -9,7 +9,7 @@ use smol_str::SmolStr;
 use super::invocation::Underway;
 use super::record::{Record, Role};
 use super::walk::Walk;
-use super::{Failure, Outcome, Verdict};
+use super::{Failure, Outcome, Reason, Verdict};
 use crate::message::Message;
 
 /// Where a capture's messages go.
@@ -83,8 +83,13 @@ impl Walk {
             Role::Child => self.takes.len() - own,
             Role::Root(..) | Role::Tick(_) => 0,
         };
-        let cut_short = |it: &Failure| *it == Failure::halted() || *it == Failure::cancelled();
-        let is_open = record.is_parked() || record.outcome.verdict.failure().is_some_and(cut_short);
+        // A replay sends nothing, so what a destination answers is no outcome to compare with.
+        let undecided = |it: &Failure| {
+            matches!(it.reason(), Reason::Unreachable | Reason::Rejected | Reason::LedgerFull)
+                || *it == Failure::halted()
+                || *it == Failure::cancelled()
+        };
+        let is_open = record.is_parked() || record.outcome.verdict.failure().is_some_and(undecided);
         for (reel, take) in self.takes.drain(first..) {
             reel.put(Take { outcome: (!is_open).then(|| record.outcome.clone()), ..take });
         }

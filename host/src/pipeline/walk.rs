@@ -301,10 +301,8 @@ impl Walk {
     }
 
     pub fn file(&mut self, trip: Trip, mut stop: Stop, role: Role) {
-        if let Verdict::Drop(reason) = &stop.verdict
-            && reason.len() > MAX_DROP_REASON
-        {
-            stop.verdict = Verdict::drop(clip(reason, MAX_DROP_REASON).to_owned());
+        if matches!(&stop.verdict, Verdict::Drop(reason) if reason.len() > MAX_DROP_REASON) {
+            stop.verdict = stop.verdict.clipped();
         }
         let is_last = self.is_last && matches!(role, Role::Root(..));
         let record = Record {
@@ -377,6 +375,16 @@ impl Walk {
 
     pub fn catch_up(&mut self) {
         self.journal.catch_up(self.outlet.settled(self.journal.tree()));
+    }
+}
+
+impl Verdict {
+    /// A copy whose reason is no longer than an outcome's.
+    pub(super) fn clipped(&self) -> Self {
+        match self {
+            Self::Drop(reason) => Self::drop(clip(reason, MAX_DROP_REASON).to_owned()),
+            other => other.clone(),
+        }
     }
 }
 

@@ -73,7 +73,7 @@ impl Walk {
         if is_heard {
             let event = match trip.is_suspended_by(verdict) {
                 true => self.event(Phase::Waiting, Some(seat), trip, Verdict::Continue),
-                false => self.event(Phase::of(verdict), Some(seat), trip, verdict.clone()),
+                false => self.event(Phase::of(verdict), Some(seat), trip, verdict.clipped()),
             };
             self.env.bus.announce(&Event { took: Some(took), file: trip.file, ..event });
         }

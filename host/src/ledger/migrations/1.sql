@@ -116,6 +116,7 @@ CREATE TABLE dead_letters (
 ) STRICT;
 CREATE INDEX dead_letters_of_strangers ON dead_letters (pipeline, stranger_bytes)
     WHERE stranger_bytes IS NOT NULL;
+CREATE INDEX dead_letters_by_pipeline ON dead_letters (pipeline);
 CREATE INDEX dead_letters_by_trip ON dead_letters (tree, trip) WHERE tree IS NOT NULL;
 
 -- To count the letters themselves would be to read them all.

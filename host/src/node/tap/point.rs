@@ -62,8 +62,9 @@ impl Point {
 
     /// It must hear every event of a pipeline.
     pub fn is_passed_at(&self, event: &Event) -> bool {
-        let plan = self.remote.plan_in_place();
         let state = &mut *self.state.lock();
+        let plan = self.remote.plan_if_at_hand().or_else(|| state.plan.clone());
+        let plan = plan.unwrap_or_else(|| self.remote.plan_in_place());
         if !state.plan.as_ref().is_some_and(|known| Arc::ptr_eq(known, &plan)) {
             (state.layouts, state.plan) = (self.layouts(&plan), Some(plan));
         }

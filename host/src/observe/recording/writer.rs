@@ -18,6 +18,8 @@ use super::{Line, Source};
 use crate::pipeline::Take;
 use crate::settings::Size;
 
+/// How long traffic waits for a disk that has stalled, before it goes on unrecorded.
+const PATIENCE: Duration = Duration::from_secs(2);
 /// How long a line waits for others.
 const LINGER: Duration = Duration::from_millis(50);
 /// Past this, the pipelines wait for the disk.
@@ -77,6 +79,8 @@ struct Queue {
 struct State {
     takes: Vec<(Arc<Source>, Size, Take)>,
     weight: usize,
+    /// The takes that have found no room since the disk stalled.
+    skipped: usize,
     closed: bool,
 }
 
@@ -94,7 +98,12 @@ impl Recorder {
     pub fn put(&self, source: &Arc<Source>, max: Size, take: Take) {
         let last = take.outcome.as_ref().map_or(0, |outcome| outcome.message.weight());
         let mut state = self.queue.state.lock();
-        self.queue.room.wait_while(&mut state, |state| state.weight >= MAX_QUEUED);
+        let must_wait = |state: &mut State| state.weight >= MAX_QUEUED && state.skipped == 0;
+        self.queue.room.wait_while_for(&mut state, must_wait, PATIENCE);
+        if state.weight >= MAX_QUEUED {
+            state.skipped += 1;
+            return;
+        }
         state.weight += size_of::<Take>() + take.message.weight() + last;
         state.takes.push((source.clone(), max, take));
         if state.takes.len() == 1 || state.is_pressing() {
@@ -129,9 +138,12 @@ impl Scribe {
             let takes = std::mem::take(&mut state.takes);
             state.weight = 0;
             queue.room.notify_all();
-            let count = takes.len();
+            let (count, skipped) = (takes.len(), std::mem::take(&mut state.skipped));
             if count > 0 || queue.full_at.load(Relaxed) > 0 {
                 MutexGuard::unlocked(&mut state, || {
+                    if skipped > 0 {
+                        self.warn(skipped, &io::Error::other("the disk has stalled"));
+                    }
                     self.write(takes).unwrap_or_else(|error| self.warn(count, &error));
                 });
             }
