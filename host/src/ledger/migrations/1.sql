@@ -131,6 +131,11 @@ END;
 CREATE TRIGGER dead_letter_removed AFTER DELETE ON dead_letters BEGIN
     UPDATE dead_letter_counts SET count = count - 1 WHERE pipeline = old.pipeline;
 END;
+CREATE TRIGGER dead_letter_moved AFTER UPDATE OF pipeline ON dead_letters BEGIN
+    UPDATE dead_letter_counts SET count = count - 1 WHERE pipeline = old.pipeline;
+    INSERT INTO dead_letter_counts VALUES (new.pipeline, 1)
+    ON CONFLICT DO UPDATE SET count = count + 1;
+END;
 
 -- An input or a tick, with all that came of it. `tree` is its first trip.
 CREATE TABLE lineage_trees (
