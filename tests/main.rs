@@ -7,6 +7,7 @@ mod actions;
 mod commands;
 mod dead_letters;
 mod failure;
+mod fleet;
 mod flow;
 mod gossip;
 mod graph;
