@@ -22,6 +22,7 @@ mod traces;
 mod trials;
 mod wiring;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -37,8 +38,8 @@ pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;
 pub(crate) use text::read_text;
 
-use crate::connectors::Tls;
 use crate::connectors::mqtt::BrokerSettings;
+use crate::connectors::{Tls, nats};
 use crate::settings::Name;
 use crate::stages::Governance;
 
@@ -137,11 +138,19 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     let peers = named(root, "peers", |_, peer| peers::read(peer, folder));
     let (policies, machines) = policies::read(root, folder);
     let tenants = named(root, "tenants", |_, spot| spot.read()).into_iter().collect();
+    let (mut brokers, mut nats) = (BTreeMap::new(), BTreeMap::new());
+    for (name, spot) in named(root, "brokers", |_, spot| Some(spot.clone())) {
+        match wiring::is_nats(&spot) {
+            true => nats.extend(read_nats(&spot, folder).map(|broker| (name, broker))),
+            false => brokers.extend(read_broker(&spot, folder).map(|broker| (name, broker))),
+        }
+    }
     let mut plan = Plan {
         governance: Governance { tenants, policies, machines },
         folder: folder.into(),
         node: read_node(root),
-        brokers: named(root, "brokers", |_, spot| read_broker(spot, folder)).into_iter().collect(),
+        brokers,
+        nats,
         http: root.get("http").and_then(|spot| serving::read_http(&spot, folder)),
         clients: serving::read_clients(root),
         mesh: peers
@@ -178,6 +187,19 @@ fn read_broker(spot: &Spot<'_>, folder: &Path) -> Option<BrokerSettings> {
     load_tls(broker.tls.as_mut(), spot, folder);
     if let Err(why) = broker.check() {
         spot.error(why);
+    }
+    Some(broker)
+}
+
+fn read_nats(spot: &Spot<'_>, folder: &Path) -> Option<nats::Settings> {
+    let mut broker: nats::Settings = spot.read()?;
+    // What is left after a fault in one key may not fit together.
+    if let (true, Err(why)) = (spot.is_sound(), broker.check()) {
+        spot.error(why);
+    }
+    load_tls(broker.tls.as_mut(), spot, folder);
+    if let Err(why) = broker.load_credentials(folder) {
+        spot.near("credentials").error(why);
     }
     Some(broker)
 }

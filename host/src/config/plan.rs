@@ -10,7 +10,7 @@ use super::lineage::Lineage;
 use super::problem::Origin;
 use crate::connectors::http::{Peer, server};
 use crate::connectors::mqtt::BrokerSettings;
-use crate::connectors::{Address, Source, Target};
+use crate::connectors::{Address, Source, Target, nats};
 use crate::message::Kinds;
 use crate::observe::traces;
 use crate::pipeline::{Intake, MAX_MESSAGE, Order, Policy, Shared};
@@ -23,6 +23,7 @@ pub(crate) struct Plan {
     pub folder: PathBuf,
     pub node: NodeSettings,
     pub brokers: BTreeMap<String, BrokerSettings>,
+    pub nats: BTreeMap<String, nats::Settings>,
     pub http: Option<server::Settings>,
     pub clients: BTreeMap<String, server::ClientSettings>,
     pub governance: Governance,

@@ -6,21 +6,22 @@ use std::path::Path;
 use super::document::Spot;
 use super::load_tls;
 use super::plan::{PipelinePlan, Plan, What};
-use crate::connectors::{Address, Source, mqtt};
+use crate::connectors::{Address, Source, mqtt, nats};
 use crate::settings::suggest;
 use crate::stages::{Builtin, filter::Importance, rate_limit::Over};
 
 /// Also names the broker wherever the config could leave it out.
 pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
     let names = |table| -> Vec<_> { root.get(table).map(|table| table.keys()).unwrap_or_default() };
-    let (brokers, pipelines) = (names("brokers"), names("pipelines"));
+    let pipelines = names("pipelines");
     let mut stdin_reader = None;
     for pipeline in &mut plan.pipelines {
         let spot = root.near("pipelines").near(&pipeline.name);
         for (at, source) in pipeline.from.iter_mut().enumerate() {
             let spot = spot.near("from").item(at);
             match source {
-                Source::Mqtt { broker, .. } => name_broker(broker, &brokers, &spot),
+                Source::Mqtt { broker, .. } => name_broker(broker, false, root, &spot),
+                Source::Nats { broker, .. } => name_nats_broker(broker, root, &spot),
                 Source::Stdin => {
                     if let Some(first) = stdin_reader.replace(pipeline.name.clone()) {
                         spot.error(format_args!("pipeline `{first}` already reads stdin; send copies from there with `to = [{{ pipeline = ... }}]`"));
@@ -35,7 +36,8 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
             for (at, target) in builtin.targets_mut().iter_mut().enumerate() {
                 let spot = settings_of(&spot, stage).item(at);
                 match &mut target.address {
-                    Address::Mqtt { broker, .. } => name_broker(broker, &brokers, &spot),
+                    Address::Mqtt { broker, .. } => name_broker(broker, false, root, &spot),
+                    Address::Nats { broker, .. } => name_nats_broker(broker, root, &spot),
                     Address::Url(webhook) => load_tls(webhook.tls.as_mut(), &spot, &plan.folder),
                     Address::Mesh if !transports => {
                         spot.error("the mesh carries envelopes; write `transport = \"mesh\"`");
@@ -75,13 +77,34 @@ pub(super) fn settings_of<'d>(pipeline: &Spot<'d>, stage: &str) -> Spot<'d> {
     if stage == "events" { settings.near("to") } else { settings }
 }
 
-fn name_broker(broker: &mut Option<String>, known: &[&str], spot: &Spot<'_>) {
-    match (&*broker, known) {
+/// The scheme of a broker's URL says which protocol it speaks.
+pub(super) fn is_nats(broker: &Spot<'_>) -> bool {
+    let url = broker.near("url");
+    url.items().iter().chain([&url]).any(|url| url.as_str().is_some_and(nats::is_url))
+}
+
+/// Fills in the only NATS broker, or reports at `spot`.
+pub(super) fn name_nats_broker(broker: &mut Option<String>, root: &Spot<'_>, spot: &Spot<'_>) {
+    name_broker(broker, true, root, spot);
+}
+
+fn name_broker(broker: &mut Option<String>, of_nats: bool, root: &Spot<'_>, spot: &Spot<'_>) {
+    let all = root.get("brokers").map(|table| table.entries()).unwrap_or_default();
+    let known: Vec<_> =
+        all.iter().filter(|(_, it)| is_nats(it) == of_nats).map(|it| it.0).collect();
+    let (kind, url) =
+        if of_nats { ("NATS", "nats://HOST:4222") } else { ("MQTT", "mqtt://HOST:1883") };
+    match (&*broker, known.as_slice()) {
         (Some(name), _) if known.contains(&name.as_str()) => {}
         (None, [only]) => *broker = Some((*only).into()),
-        (_, []) => {
-            spot.error("there is no broker; add `[brokers.NAME]` with `url = \"mqtt://HOST:1883\"`")
+        (Some(name), _) if all.iter().any(|(other, _)| other == name) => {
+            spot.near("broker").error(format_args!(
+                "broker `{name}` does not speak {kind}: its `url` is not like `{url}`"
+            ));
         }
+        (_, []) => spot.error(format_args!(
+            "there is no broker for {kind}; add `[brokers.NAME]` with `url = \"{url}\"`"
+        )),
         // Its `broker` may be the key at fault.
         (None, _) if !spot.is_sound() => {}
         (None, _) => {
@@ -154,12 +177,18 @@ fn feeds(address: &Address, source: &Source, folder: &Path) -> bool {
         (Address::Mqtt { broker, topic, .. }, Source::Mqtt { broker: same, subscription }) => {
             broker == same && mqtt::loops(topic, &subscription.filter)
         }
+        (Address::Nats { broker, subject }, Source::Nats { broker: same, subscription }) => {
+            broker == same && nats::loops(subject, &subscription.filter)
+        }
         _ => false,
     }
 }
 
 fn warn(pipeline: &PipelinePlan, spot: &Spot<'_>) {
-    let on_broker = pipeline.from.iter().any(|source| matches!(source, Source::Mqtt { .. }));
+    let on_broker = pipeline
+        .from
+        .iter()
+        .any(|source| matches!(source, Source::Mqtt { .. } | Source::Nats { .. }));
     for (stage, entry) in pipeline.stages.iter() {
         let warning = match entry.builtin() {
             Some(Builtin::RateLimit(Some(limit))) if on_broker && limit.over == Over::Drop => {

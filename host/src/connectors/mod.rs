@@ -8,9 +8,12 @@ pub(crate) mod http;
 mod lines_in;
 mod lines_out;
 pub(crate) mod mqtt;
+pub(crate) mod nats;
 mod source;
+mod state;
 mod target;
 mod tls;
+mod tls_faults;
 
 pub(crate) use condition::{Condition, Field};
 pub(crate) use format::Format;

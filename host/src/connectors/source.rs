@@ -8,7 +8,8 @@ use serde::Deserialize;
 use super::forms::{exactly_one, only_with};
 use super::lines_in::interval::Interval;
 use super::mqtt::{Filter, Subscription};
-use crate::settings::{Count, Period, ShortOr};
+use super::nats;
+use crate::settings::{Count, Period, ShortOr, Within};
 
 /// An input.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -18,6 +19,7 @@ pub(crate) enum Source {
     Stdin,
     File(PathBuf),
     Mqtt { broker: Option<String>, subscription: Subscription },
+    Nats { broker: Option<String>, subscription: nats::Subscription },
     Http { public: bool },
     Mesh,
     Interval(Interval),
@@ -40,10 +42,20 @@ struct SourceTable {
     file: Option<PathBuf>,
     /// A topic filter to subscribe to.
     mqtt: Option<Filter>,
+    /// A subject to read from a JetStream stream. It may have wildcards.
+    nats: Option<nats::Filter>,
     /// The broker, if there are several.
     broker: Option<String>,
     /// Drops the retained messages that a broker sends on subscribing.
     skip_retained: Option<bool>,
+    /// The stream. The default is the one that holds the subject, or else a new one.
+    stream: Option<nats::Label>,
+    /// The consumer that the nodes share. The default comes from the pipeline and the subject.
+    consumer: Option<nats::Label>,
+    /// How long after a node falls silent its messages go to another. The default is "30s".
+    ack_wait: Option<Period>,
+    /// How many messages of a stream a node may hold at once. The default is 256.
+    max_in_hand: Option<Within<1, 10_000>>,
     /// `POST /pipelines/NAME`.
     http: Option<HttpInput>,
     /// A message at the start, and then one each time that this has passed.
@@ -67,6 +79,16 @@ impl Source {
     pub fn is_served(&self) -> bool {
         matches!(self, Self::Http { .. } | Self::Mesh)
     }
+
+    /// Whether other nodes may take a share of its messages.
+    pub fn is_shared(&self) -> bool {
+        match self {
+            Self::Mqtt { subscription, .. } => {
+                subscription.filter.to_string().starts_with("$share/")
+            }
+            other => matches!(other, Self::Nats { .. }),
+        }
+    }
 }
 
 impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
@@ -79,12 +101,35 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
             ShortOr::Short(SourceWord::Mesh) => return Ok(Self::Mesh),
             ShortOr::Long(table) => table,
         };
-        let is_mqtt = table.mqtt.is_some();
+        let (is_mqtt, is_nats) = (table.mqtt.is_some(), table.nats.is_some());
+        only_with("mqtt` or `nats", is_mqtt || is_nats, [("broker", table.broker.is_some())])?;
+        only_with("mqtt", is_mqtt, [("skip-retained", table.skip_retained.is_some())])?;
         only_with(
-            "mqtt",
-            is_mqtt,
-            [("broker", table.broker.is_some()), ("skip-retained", table.skip_retained.is_some())],
+            "nats",
+            is_nats,
+            [
+                ("stream", table.stream.is_some()),
+                ("consumer", table.consumer.is_some()),
+                ("ack-wait", table.ack_wait.is_some()),
+                ("max-in-hand", table.max_in_hand.is_some()),
+            ],
         )?;
+        let ack_wait = table.ack_wait.unwrap_or(nats::Subscription::ACK_WAIT).0;
+        if !(1..=86_400).contains(&ack_wait.as_secs()) {
+            return Err(r#"`ack-wait` is from "1s" to "1d""#.into());
+        }
+        let nats = table.nats.map(|filter| Self::Nats {
+            broker: table.broker.clone(),
+            subscription: nats::Subscription {
+                filter,
+                stream: table.stream,
+                consumer: table.consumer,
+                ack_wait,
+                max_in_hand: table
+                    .max_in_hand
+                    .map_or(nats::Subscription::MAX_IN_HAND, |it| it.0 as usize),
+            },
+        });
         only_with(
             "interval",
             table.interval.is_some(),
@@ -112,6 +157,7 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
                         subscription: Subscription { filter, skip_retained },
                     }),
                 ),
+                ("nats", nats),
                 ("http", table.http.map(|HttpInput { public }| Self::Http { public })),
                 ("interval", interval.map(Self::Interval)),
             ],
@@ -129,6 +175,9 @@ impl fmt::Display for Source {
             Self::File(path) => write!(f, "file:{}", path.display()),
             Self::Mqtt { broker, subscription } => {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)
+            }
+            Self::Nats { broker, subscription } => {
+                write!(f, "nats:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)
             }
         }
     }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::forms::{exactly_one, only_with};
 use super::http::{Headers, Webhook};
-use super::{Condition, Format, Tls, mqtt};
+use super::{Condition, Format, Tls, mqtt, nats};
 use crate::message::Template;
 use crate::settings::{Period, Secret, ShortOr, Within};
 
@@ -33,6 +33,10 @@ pub(crate) enum Address {
         topic: Template,
         manner: mqtt::Manner,
     },
+    Nats {
+        broker: Option<String>,
+        subject: Template,
+    },
     Pipeline(String),
     Url(Box<Webhook>),
     /// The peer that each message names. Its stage makes a destination of each `Peer`.
@@ -57,6 +61,8 @@ struct TargetTable {
     file: Option<Template>,
     /// A topic to publish to; a template.
     mqtt: Option<Template>,
+    /// A subject of a JetStream stream to publish to; a template.
+    nats: Option<Template>,
     /// The broker, if there are several.
     broker: Option<String>,
     /// The MQTT quality of service: 0, 1 (the default) or 2.
@@ -93,14 +99,12 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
             ShortOr::Short(TargetWord::Mesh) => return Ok(Address::Mesh.into()),
             ShortOr::Long(table) => table,
         };
+        let on_broker = table.mqtt.is_some() || table.nats.is_some();
+        only_with("mqtt` or `nats", on_broker, [("broker", table.broker.is_some())])?;
         only_with(
             "mqtt",
             table.mqtt.is_some(),
-            [
-                ("broker", table.broker.is_some()),
-                ("qos", table.qos.is_some()),
-                ("retain", table.retain.is_some()),
-            ],
+            [("qos", table.qos.is_some()), ("retain", table.retain.is_some())],
         )?;
         only_with(
             "url",
@@ -118,6 +122,9 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
             retain: table.retain.unwrap_or_default(),
         };
         table.mqtt.as_ref().map(mqtt::check_topic).transpose()?;
+        table.nats.as_ref().map(nats::check_subject).transpose()?;
+        let nats =
+            table.nats.map(|subject| Address::Nats { broker: table.broker.clone(), subject });
         if table.pipeline.is_some() && table.format.is_some() {
             return Err("a pipeline gets the whole message, so `format` does not apply".into());
         }
@@ -136,6 +143,7 @@ impl TryFrom<ShortOr<TargetWord, TargetTable>> for Target {
                     "mqtt",
                     table.mqtt.map(|topic| Address::Mqtt { broker: table.broker, topic, manner }),
                 ),
+                ("nats", nats),
                 ("url", webhook.transpose()?.map(|webhook| Address::Url(webhook.into()))),
                 ("pipeline", table.pipeline.map(Address::Pipeline)),
                 ("caller", (table.caller == Some(true)).then_some(Address::Caller)),
@@ -170,6 +178,9 @@ impl fmt::Display for Address {
             Self::File(path) => write!(f, "file:{}", path.source()),
             Self::Mqtt { broker, topic, .. } => {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), topic.source())
+            }
+            Self::Nats { broker, subject } => {
+                write!(f, "nats:{}:{}", broker.as_deref().unwrap_or_default(), subject.source())
             }
             Self::Pipeline(name) => write!(f, "pipeline:{name}"),
             Self::Url(webhook) => write!(f, "url:{webhook}"),

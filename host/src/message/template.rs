@@ -17,6 +17,8 @@ const MAX_RENDERED: usize = 65_535;
 pub(crate) enum Place {
     Key,
     Topic,
+    /// Of NATS.
+    Subject,
     Path,
     /// The path and query of one.
     Url,
@@ -200,6 +202,20 @@ impl Place {
             }
             _ if value.chars().any(is_unprintable) => return Err("holds a control character"),
             Self::Header => {}
+            Self::Subject if value.contains(['*', '>']) => return Err("would add a wildcard"),
+            Self::Subject if value.contains(char::is_whitespace) => return Err("holds a space"),
+            Self::Subject if value.contains('.') && !spans_levels => {
+                return Err("would add a token");
+            }
+            Self::Subject if value.split('.').any(str::is_empty) => {
+                return Err("would leave a token empty");
+            }
+            Self::Subject
+                if out.is_empty() && (value.starts_with('$') || value.starts_with("_INBOX")) =>
+            {
+                return Err("would name one of the broker's own subjects");
+            }
+            Self::Subject => {}
             _ if value.contains('/') && !spans_levels => return Err("would leave its place"),
             Self::Topic if value.contains(['+', '#']) => return Err("would add a wildcard"),
             Self::Topic if out.is_empty() && value.starts_with('$') => {

@@ -109,6 +109,7 @@ impl Wiring<'_> {
                 post(Webhook::of_peer(&self.plan.mesh[&name]), format!("peer `{name}`"))
             }
             Address::Mesh => unreachable!("its stage asks for each peer instead"),
+            Address::Nats { .. } => todo!("the NATS destination"),
             Address::Stdout => ready(Stdout::new(format, self.kit.control.clone())),
             Address::Caller => ready(Caller {
                 sessions: self.kit.sessions.clone(),

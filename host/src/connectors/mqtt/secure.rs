@@ -1,18 +1,15 @@
-//! TLS for `mqtts://`, and its faults in words that say what to change.
+//! TLS for `mqtts://`.
 
-use std::io;
 use std::sync::Arc;
 
 use rustls::pki_types::ServerName;
-use rustls::{AlertDescription as Alert, CertificateError as Flaw, Error};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::state::Fault;
 use crate::connectors::Tls;
-
-const NOT_TLS: &str = "check that this is its port for TLS";
+use crate::connectors::tls_faults::{NOT_TLS, fault};
 
 pub(super) async fn open(
     socket: TcpStream,
@@ -25,55 +22,4 @@ pub(super) async fn open(
             Fault::Unreachable(format!("it hung up in the TLS handshake; {NOT_TLS}"))
         })
     })
-}
-
-/// `None` if the error is not one of TLS. In TLS 1.3, a broker's verdict on our certificate
-/// comes only with the first read.
-pub(super) fn fault(error: &io::Error) -> Option<Fault> {
-    Some(match error.get_ref()?.downcast_ref()? {
-        Error::InvalidCertificate(flaw) => distrust(flaw),
-        Error::AlertReceived(alert) => refusal(*alert),
-        Error::InvalidMessage(_) => {
-            Fault::Unreachable(format!("what it sent is not valid TLS; {NOT_TLS}"))
-        }
-        other => Fault::Unreachable(format!("TLS failed: {other}")),
-    })
-}
-
-fn distrust(flaw: &Flaw) -> Fault {
-    Fault::Untrusted(match flaw {
-        // A device with no battery for its clock starts in the past, and learns the time later.
-        Flaw::NotValidYet | Flaw::NotValidYetContext { .. } => {
-            let why = "its TLS certificate is not valid yet; check this machine's clock";
-            return Fault::Unreachable(why.into());
-        }
-        Flaw::Expired | Flaw::ExpiredContext { .. } => "its TLS certificate has expired".into(),
-        // A bad signature is what another authority of the same name leaves.
-        Flaw::UnknownIssuer | Flaw::BadSignature => {
-            "its TLS certificate is from an unknown authority; name that authority in `tls.ca`"
-                .into()
-        }
-        Flaw::NotValidForName | Flaw::NotValidForNameContext { .. } => {
-            format!("the host in `url` is not a subjectAltName of its TLS certificate: {flaw}")
-        }
-        _ => format!("its TLS certificate is not valid: {flaw}"),
-    })
-}
-
-fn refusal(alert: Alert) -> Fault {
-    let why = match alert {
-        Alert::CertificateRequired => "it wants a client certificate; set `tls.cert` and `tls.key`",
-        Alert::UnknownCA => "it does not know the authority that issued `tls.cert`",
-        Alert::CertificateExpired => "by its clock, `tls.cert` has expired",
-        Alert::CertificateRevoked => "`tls.cert` is revoked",
-        Alert::BadCertificate
-        | Alert::UnsupportedCertificate
-        | Alert::CertificateUnknown
-        | Alert::DecryptError
-        | Alert::AccessDenied => "it does not accept `tls.cert`",
-        Alert::HandshakeFailure => "it wants a client certificate, or other ciphers",
-        Alert::ProtocolVersion => "it speaks neither TLS 1.2 nor 1.3",
-        _ => return Fault::Unreachable(format!("it ended TLS with the alert {alert:?}")),
-    };
-    Fault::Refused(format!("the TLS handshake: {why}"))
 }

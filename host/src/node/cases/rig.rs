@@ -216,6 +216,9 @@ fn address(route: &Route, message: &Message) -> Result<String, String> {
         Address::Stdout => "stdout".into(),
         Address::Caller => "caller".into(),
         Address::File(path) => format!("file:{}", path.render(message, Place::Path)?),
+        Address::Nats { subject, .. } => {
+            format!("nats:{}", subject.render(message, Place::Subject)?)
+        }
         Address::Mqtt { topic, .. } => format!("mqtt:{}", topic.render(message, Place::Topic)?),
         // The rest of a URL may be a secret.
         Address::Url(webhook) => {
