@@ -1,1 +1,3 @@
 //! Several nodes on one stream: NATS, and shared subscriptions.
+
+mod cluster;

@@ -2,6 +2,8 @@
 
 mod authority;
 pub mod mosquitto;
+#[allow(dead_code, reason = "the benchmarks use a part, and the tests another")]
+pub mod nats;
 mod process;
 mod project;
 pub mod sender;

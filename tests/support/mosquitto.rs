@@ -241,14 +241,14 @@ impl Drop for Subscriber {
     }
 }
 
-fn end(process: &mut Child) {
+pub(super) fn end(process: &mut Child) {
     let _ = process.kill();
     let _ = process.wait();
 }
 
 /// One from below the range that the system hands out by itself, where no outgoing connection
 /// can take it while the broker is stopped.
-fn free_port() -> u16 {
+pub(super) fn free_port() -> u16 {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     let start = process::id() as usize * 211;
     let ports =
@@ -261,7 +261,7 @@ fn unique() -> String {
     format!("{:016x}", RandomState::new().hash_one(process::id()))
 }
 
-fn eventually(mut condition: impl FnMut() -> bool) -> bool {
+pub(super) fn eventually(mut condition: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
     while !condition() {
         if start.elapsed() > PATIENCE {
