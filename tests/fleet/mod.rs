@@ -1,3 +1,9 @@
 //! Several nodes on one stream: NATS, and shared subscriptions.
 
+mod bus;
 mod cluster;
+mod credentials;
+mod inputs;
+mod outputs;
+mod security;
+mod settings;

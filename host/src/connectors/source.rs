@@ -54,7 +54,7 @@ struct SourceTable {
     consumer: Option<nats::Label>,
     /// How long after a node falls silent its messages go to another. The default is "30s".
     ack_wait: Option<Period>,
-    /// How many messages of a stream a node may hold at once. The default is 256.
+    /// How many messages of a stream a node may hold at once. The default is 128.
     max_in_hand: Option<Within<1, 10_000>>,
     /// `POST /pipelines/NAME`.
     http: Option<HttpInput>,

@@ -61,6 +61,7 @@ impl Supervisor {
         let mut grants = Grants::new();
         for name in &touched {
             self.subscribe(name, &mut grants).await?;
+            self.consume(name, &mut grants).await;
         }
         // New subscriptions come before old ones go, so that a renamed pipeline misses nothing.
         let removed = old
@@ -171,6 +172,7 @@ impl Supervisor {
                 ticks,
                 readers,
                 sessions,
+                consumers: Vec::new(),
                 progress: Progress::Open,
             };
             self.live.insert(name.into(), live);
@@ -275,6 +277,7 @@ impl Supervisor {
     async fn retire(&mut self, name: &str) {
         self.shared.doors.write().remove(name);
         let live = &self.live[name];
+        live.consumers.iter().for_each(|it| it.input.pause());
         for Subscribed { session, .. } in &live.sessions {
             session.wind_down(&live.running, self.plan.node.drain.0).await;
             session.input.pause();
@@ -284,8 +287,12 @@ impl Supervisor {
         }
         live.running.inbox.close();
         live.running.ended().await;
-        for subscribed in self.live.remove(name).into_iter().flat_map(|live| live.sessions) {
+        let Some(Live { sessions, consumers, .. }) = self.live.remove(name) else { return };
+        for subscribed in sessions {
             subscribed.close().await;
+        }
+        for consuming in consumers {
+            consuming.close().await;
         }
     }
 

@@ -13,7 +13,7 @@ use crate::config::{Base, PipelinePlan, Plan};
 use crate::connectors::http::server::{Caller, Sessions};
 use crate::connectors::http::{Peer, Poster, Webhook};
 use crate::connectors::mqtt::{BrokerSettings, Filter, Link, Publisher};
-use crate::connectors::{Address, Append, Hop, Stdout};
+use crate::connectors::{Address, Append, Hop, Source, Stdout, nats};
 use crate::ledger::Ledger;
 use crate::pipeline::{Control, Destination, Inbox, Sink, Turnstile};
 
@@ -40,6 +40,8 @@ pub(super) struct Blueprint {
     pub route: Route,
     /// Its broker, and the pipeline's own filters there.
     broker: Option<(BrokerSettings, Vec<Filter>)>,
+    /// The same, for NATS.
+    nats: Option<(nats::Link, Vec<nats::Filter>)>,
     peer: Option<Peer>,
     outbox_first: bool,
 }
@@ -57,6 +59,18 @@ impl Wiring<'_> {
             }
             _ => None,
         };
+        let nats = match address {
+            Some(Address::Nats { broker: same @ Some(name), .. }) => {
+                let own = self.pipeline.from.iter().filter_map(|source| match source {
+                    Source::Nats { broker, subscription } if broker == same => {
+                        Some(subscription.filter.clone())
+                    }
+                    _ => None,
+                });
+                Some((nats::Link::of(name, &self.plan.nats[name]), own.collect()))
+            }
+            _ => None,
+        };
         let peer = match address {
             Some(Address::Peer(name)) => self.plan.mesh.get(name).cloned(),
             _ => None,
@@ -64,7 +78,7 @@ impl Wiring<'_> {
         let outbox_first = takes_turns
             && !self.sends_after_commit()
             && matches!(address, Some(Address::Pipeline(_)));
-        Blueprint { route, broker, peer, outbox_first }
+        Blueprint { route, broker, nats, peer, outbox_first }
     }
 
     /// It keeps its connection if it is among the `former` ones.
@@ -109,7 +123,10 @@ impl Wiring<'_> {
                 post(Webhook::of_peer(&self.plan.mesh[&name]), format!("peer `{name}`"))
             }
             Address::Mesh => unreachable!("its stage asks for each peer instead"),
-            Address::Nats { .. } => todo!("the NATS destination"),
+            Address::Nats { subject, .. } => {
+                let (link, own) = blueprint.nats.clone().expect("the config names its broker");
+                Box::new(move || Box::new(nats::Publisher::new(link, subject, format, own)))
+            }
             Address::Stdout => ready(Stdout::new(format, self.kit.control.clone())),
             Address::Caller => ready(Caller {
                 sessions: self.kit.sessions.clone(),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 use tokio::task::AbortHandle;
 
+use super::consumers::Consuming;
 use super::destinations::Blueprint;
 use super::door::Door;
 use super::inputs::{Reader, Session};
@@ -22,6 +23,7 @@ pub(super) struct Live {
     pub ticks: bool,
     pub readers: Vec<Reader>,
     pub sessions: Vec<Subscribed>,
+    pub consumers: Vec<Consuming>,
     pub progress: Progress,
 }
 
@@ -62,7 +64,7 @@ impl Live {
 
     /// Those that never end by themselves.
     pub fn has_lasting_inputs(&self) -> bool {
-        !self.sessions.is_empty() || self.door.is_served()
+        !self.sessions.is_empty() || !self.consumers.is_empty() || self.door.is_served()
     }
 
     pub fn posted(&self) -> Posted {
@@ -70,11 +72,14 @@ impl Live {
             .sessions
             .iter()
             .map(|it| (it.session.broker.clone(), it.session.input.state_handle()));
+        let consumers =
+            self.consumers.iter().map(|it| (it.terms.source.to_string(), it.input.watch().clone()));
         Posted {
             running: self.running.clone(),
             versions: self.versions.clone(),
             readers: self.readers.clone(),
             sessions: sessions.collect(),
+            consumers: consumers.collect(),
             exits: self.exits.0.iter().map(|it| (it.route.key(), Exit::of(&it.route))).collect(),
         }
     }

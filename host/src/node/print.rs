@@ -7,7 +7,7 @@ use super::programs::Programs;
 use crate::config::{PipelinePlan, Plan};
 use crate::connectors::http::{Peer, server::ClientSettings};
 use crate::connectors::mqtt::BrokerSettings;
-use crate::connectors::{Address, Source};
+use crate::connectors::{Address, Source, nats};
 use crate::message::PublicKey;
 use crate::settings::{Sha256Hex, Within};
 use crate::stages::{Governance, Peers};
@@ -21,6 +21,7 @@ pub(super) struct Print {
     peers: Option<Peers>,
     mesh: Option<BTreeMap<String, Peer>>,
     brokers: Vec<BrokerSettings>,
+    nats: Vec<nats::Settings>,
     personality: BTreeMap<String, Within<0, 100>>,
     governance: Option<(Governance, BTreeMap<String, ClientSettings>)>,
     /// Another pipeline has state or a state machine of the same name.
@@ -41,6 +42,15 @@ impl Print {
             Address::Mqtt { broker, .. } => broker.as_ref(),
             _ => None,
         });
+        let streams = pipeline.from.iter().filter_map(|source| match source {
+            Source::Nats { broker, .. } => broker.as_ref(),
+            _ => None,
+        });
+        let streams =
+            streams.chain(pipeline.targets().filter_map(|(_, target)| match &target.address {
+                Address::Nats { broker, .. } => broker.as_ref(),
+                _ => None,
+            }));
         let meshed = pipeline.targets().any(|(_, target)| target.address == Address::Mesh);
         let mut others = plan.pipelines.iter().filter(|other| other.name != pipeline.name);
         Self {
@@ -50,6 +60,7 @@ impl Print {
             peers: verifies.then(|| plan.peers.clone()),
             mesh: meshed.then(|| plan.mesh.clone()),
             brokers: inputs.chain(outputs).map(|name| plan.brokers[name].clone()).collect(),
+            nats: streams.map(|name| plan.nats[name].clone()).collect(),
             personality: plan.node.personality.clone(),
             implies_caller: implies_caller(plan, pipeline),
             governance: pipeline

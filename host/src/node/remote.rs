@@ -15,8 +15,8 @@ use super::serving::Listening;
 use super::versions::Version;
 use super::{Error, Shared};
 use crate::config::Plan;
-use crate::connectors::Address;
 use crate::connectors::mqtt::StateHandle;
+use crate::connectors::{Address, nats};
 use crate::ledger::Ledger;
 use crate::pipeline::Running;
 
@@ -42,6 +42,7 @@ pub(super) struct Posted {
     pub versions: BTreeMap<SmolStr, Version>,
     pub readers: Vec<Reader>,
     pub sessions: Vec<(String, StateHandle)>,
+    pub consumers: Vec<(String, nats::Watch)>,
     /// By the destination's name.
     pub exits: BTreeMap<String, Exit>,
 }

@@ -119,6 +119,9 @@ impl View<'_> {
         let sessions = self.posted.sessions.iter();
         let sessions =
             sessions.map(|(broker, state)| (format!("mqtt:{broker}"), state.get().to_string()));
+        let consumers = self.posted.consumers.iter();
+        let sessions = sessions
+            .chain(consumers.map(|(name, watch)| (name.clone(), watch.state().to_string())));
         let served = self.plan.from.iter().filter(|source| source.is_served());
         let served = served.map(|source| (source.to_string(), "open".into()));
         readers.chain(sessions).chain(served).map(|(name, state)| connection(name, "in", state))

@@ -243,7 +243,9 @@ impl Supervisor {
 
     fn announce_ready(&self) {
         let mut sessions = self.live.values().flat_map(|live| &live.sessions);
-        let open = sessions.all(|it| it.session.is_open());
+        let mut consumers = self.live.values().flat_map(|live| &live.consumers);
+        let open = sessions.all(|it| it.session.is_open())
+            && consumers.all(|it| it.input.watch().has_opened());
         if open && matches!(*self.shared.phase.borrow(), Phase::Starting) {
             tracing::info!(node = %self.plan.node.name.0, "ready");
             self.shared.phase.send_replace(Phase::Ready);
@@ -254,6 +256,7 @@ impl Supervisor {
     fn stop_inputs(&mut self) {
         for live in self.live.values() {
             live.sessions.iter().for_each(|it| it.session.input.pause());
+            live.consumers.iter().for_each(|it| it.input.pause());
             live.running.wake();
         }
     }
@@ -304,6 +307,9 @@ impl Supervisor {
             live.readers.iter().chain(&self.parked).for_each(|reader| reader.feed.cut());
             for subscribed in live.sessions {
                 self.chores.spawn(subscribed.close());
+            }
+            for consuming in live.consumers {
+                self.chores.spawn(consuming.close());
             }
         }
         if let Some(traces) = self.traces.take() {

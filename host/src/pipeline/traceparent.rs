@@ -13,9 +13,10 @@ type Names = [&'static str; 2];
 const HEADERS: Names = ["traceparent", "tracestate"];
 /// The metadata that holds the span of the message's latest trip.
 const OWN: Names = ["host.traceparent", "host.tracestate"];
-const OF_INPUTS: [Names; 2] = [
+const OF_INPUTS: [Names; 3] = [
     ["http.header.traceparent", "http.header.tracestate"],
     ["mqtt.user.traceparent", "mqtt.user.tracestate"],
+    ["nats.header.traceparent", "nats.header.tracestate"],
 ];
 /// As much as the standard asks to be passed on.
 const MAX_STATE: usize = 512;

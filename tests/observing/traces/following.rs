@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::*;
 use crate::support::mosquitto::Mosquitto;
+use crate::support::nats::Nats;
 use crate::support::sender::{address, post};
 
 const APP: &str = "authorization: Bearer app-token";
@@ -201,4 +202,27 @@ fn an_action_is_one_trace_and_its_trace_id_is_never_the_callers() {
     assert_eq!(named(&all, "record").len(), 4);
     let waits = named(&all, "invoke").into_iter().find(|it| it.is_under(&orders[0])).unwrap();
     assert!(waits.times()[0] <= steps[0].times()[0] && steps[0].times()[1] <= waits.times()[1]);
+}
+
+#[test]
+fn nats_carries_a_trace_beside_a_bare_payload() {
+    let (web, nats) = (Web::start(), Nats::start());
+    let rest = format!(
+        "[brokers.bus]\nurl = '{}'\n[pipelines]
+        p = {{ from.nats = 'first', to.nats = 'second' }}
+        q = {{ from.nats = 'second', to = 'stdout' }}",
+        nats.url()
+    );
+    let project = project(&web, &rest);
+    let node = project.start();
+    let mut headers = async_nats::HeaderMap::new();
+    headers.insert("Traceparent", format!("00-{TRACE}-{CALLER}-01"));
+    nats.with(async |js| {
+        js.publish_with_headers("first", headers, "a".into()).await.unwrap().await.unwrap();
+    });
+    assert_eq!(node.lines(1), ["a"]);
+    node.stop().expect(0);
+    let all = spans(&web);
+    assert_eq!(trees(&all), ["p(notify q(notify))"]);
+    assert_eq!(only(&all, "p").field("parentSpanId"), CALLER);
 }

@@ -52,8 +52,6 @@ struct News {
 #[derive(Clone, Default)]
 pub(super) struct Standing {
     pub state: State,
-    /// How often it has connected. What was asked of one server is unknown to the next.
-    pub epoch: u64,
     jetstream: Option<Context>,
     lost: Option<Instant>,
 }
@@ -251,10 +249,7 @@ impl News {
             let changed = discriminant(&now.state) != discriminant(&state);
             match (&now.state, &state) {
                 _ if !changed => {}
-                (_, State::Connected) => {
-                    tracing::info!("{}: {state}", self.who);
-                    now.epoch += 1;
-                }
+                (_, State::Connected) => tracing::info!("{}: {state}", self.who),
                 (before, _) => {
                     tracing::warn!("{}: {state}", self.who);
                     now.lost = (*before == State::Connected).then(Instant::now).or(now.lost);

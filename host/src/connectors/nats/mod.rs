@@ -1,9 +1,18 @@
 //! NATS JetStream, as an input, a destination and a store that several nodes share.
 
+mod api;
+mod consumer;
+mod hand;
+mod input;
+mod item;
 mod link;
+mod publisher;
+mod puller;
 mod settings;
 mod subject;
 
+pub(crate) use input::{Input, Watch};
 pub(crate) use link::Link;
+pub(crate) use publisher::Publisher;
 pub(crate) use settings::{Label, Settings, Subscription, is_url};
 pub(crate) use subject::{Filter, check_subject, loops};

@@ -193,5 +193,5 @@ pub(crate) struct Subscription {
 
 impl Subscription {
     pub const ACK_WAIT: Period = Period::secs(30);
-    pub const MAX_IN_HAND: usize = 256;
+    pub const MAX_IN_HAND: usize = 128;
 }
