@@ -7,3 +7,6 @@ mod inputs;
 mod outputs;
 mod security;
 mod settings;
+mod mqtt;
+mod shared;
+mod warnings;

@@ -25,7 +25,9 @@ impl Check {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
         let config = common.load()?;
         let stages = crate::node::check(&config)?;
-        for warning in stages.iter().filter_map(needless_origins) {
+        let stateful = stages.iter().filter(|stage| stage.program.uses_state());
+        let per_node = stateful.filter_map(|it| config.plan.state_warning(it.pipeline, &it.name));
+        for warning in stages.iter().filter_map(needless_origins).chain(per_node) {
             tell(format_args!("warning: {warning}"));
         }
         let graph = Graph::of(&config.plan, &read_text(&common.config).unwrap_or_default());

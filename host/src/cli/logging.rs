@@ -60,7 +60,13 @@ fn filter() -> EnvFilter {
         !part.is_empty() && part.parse::<Directive>().inspect_err(complain).is_ok()
     };
     let valid: Vec<_> = text.split(',').filter(is_valid).collect();
-    EnvFilter::builder().with_default_directive(Level::INFO.into()).parse_lossy(valid.join(","))
+    let filter = EnvFilter::builder().with_default_directive(Level::INFO.into());
+    let filter = filter.parse_lossy(valid.join(","));
+    // It logs each attempt to connect, where the node logs the outage once.
+    match "async_nats=off".parse() {
+        Ok(quiet) if !text.contains("async_nats") => filter.add_directive(quiet),
+        _ => filter,
+    }
 }
 
 /// Its further lines are indented, so that none can pose as an entry of its own.

@@ -17,6 +17,7 @@ mod reach;
 mod rules;
 mod sagas;
 mod serving;
+mod sharing;
 mod text;
 mod traces;
 mod trials;
@@ -172,6 +173,7 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     actions::check(&plan, root);
     policies::check(&mut plan, root);
     sagas::check(&mut plan, root);
+    sharing::check(&mut plan, root);
     plan
 }
 

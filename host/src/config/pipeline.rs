@@ -141,7 +141,7 @@ fn policy(settings: &PipelineSettings, spot: &Spot<'_>) -> Policy {
         }
     }
     let errors_as = settings.errors_to.as_ref().map(|to| to.parts().1);
-    let policy = Policy { on_error, retry, errors_as };
+    let policy = Policy { on_error, retry, errors_as, direct: false };
     if errors_as.is_some() && policy.last_resort() != OnError::DeadLetter {
         spot.near("errors-to")
             .error("this takes the place of dead letters, and with this `on-error` there are none");

@@ -15,6 +15,10 @@ impl Sink for Hop {
         true
     }
 
+    fn holdup(&self) -> Option<Failure> {
+        self.0.holdup()
+    }
+
     /// It never waits for room: a sender has one batch out at a time, which bounds the queue.
     fn send(&mut self, batch: Vec<Delivery>, reply: Reply) {
         let answers =
@@ -24,7 +28,7 @@ impl Sink for Hop {
         let items = (0..).zip(batch).filter_map(
             |(tag, Delivery { message, refusable, prepaid, cancel, .. })| {
                 if paused && refusable {
-                    answers.lock().note(tag, Sent::Refused(Failure::paused()));
+                    answers.lock().note(tag, Sent::Refused(self.0.why_paused()));
                     return None;
                 }
                 let ticket = Ticket {

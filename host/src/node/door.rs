@@ -81,7 +81,7 @@ impl Door {
         tokio::select! {
             biased;
             () = inbox.paused() => {
-                let refused = |message| Some(tell(&self.turn_away(message, Failure::paused())));
+                let refused = |message| Some(tell(&self.turn_away(message, inbox.why_paused())));
                 return messages.into_iter().map(refused).collect();
             }
             () = inbox.room_at(messages[0].priority()) => {}
@@ -106,7 +106,7 @@ impl Door {
                 () = inbox.paused() => {
                     waiting.upgrade().inspect(|caller| caller.withdrawn.store(true, Relaxed));
                     for (told, message) in told.iter_mut().zip(messages) {
-                        told.get_or_insert_with(|| tell(&self.refusal(message, Failure::paused())));
+                        told.get_or_insert_with(|| tell(&self.refusal(message, inbox.why_paused())));
                     }
                     break;
                 }

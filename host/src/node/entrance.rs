@@ -36,7 +36,9 @@ impl Entrance for Gate {
 
     fn standing(&self) -> Option<Standing> {
         let door = self.door().filter(|door| door.takes_http())?;
-        Some(Standing { public: door.is_public(), paused: door.running.inbox.is_paused() })
+        let inbox = &door.running.inbox;
+        let paused = inbox.is_paused().then(|| inbox.why_paused());
+        Some(Standing { public: door.is_public(), paused })
     }
 
     async fn room(&self) {

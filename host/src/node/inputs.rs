@@ -180,6 +180,11 @@ impl Session {
         Ok(differ)
     }
 
+    /// The node has been told to stop.
+    pub fn stop(&self) {
+        if self.terms.0.leave_on_stop { self.input.leave() } else { self.input.pause() }
+    }
+
     pub fn is_open(&self) -> bool {
         self.open.load(SeqCst)
     }

@@ -22,7 +22,7 @@ impl Remote {
         }
     }
 
-    /// It is ready, and no pipeline is paused for a full ledger.
+    /// It is ready, and no pipeline is paused.
     pub(super) fn takes_messages(&self) -> bool {
         self.state() == "ready"
             && !self.0.board.lock().pipelines.values().any(|it| it.running.inbox.is_paused())

@@ -23,11 +23,13 @@ use crate::config::Plan;
 use crate::connectors::http::server::{Listener, Server, Sessions};
 use crate::ledger::Ledger;
 use crate::observe::traces::Traces;
-use crate::pipeline::{Halt, Observer};
+use crate::pipeline::{Control, Halt, Observer};
 
 const TIDY_EVERY: Duration = Duration::from_secs(5);
 /// How long a halted node waits for its threads. One may be stuck writing to a full pipe.
 const GRACE: Duration = Duration::from_secs(1);
+/// How long a reload waits before pipelines that wait in place give their messages back.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(super) enum Event {
     /// The program will bring no more messages.
@@ -227,7 +229,8 @@ impl Supervisor {
             Event::InputEnded | Event::Subscribed(_) => {}
             Event::Apply(..) if self.kit.control.is_draining() => {}
             Event::Apply(plan, assemblies, listener, done) => {
-                match self.apply(plan, assemblies, listener).await {
+                let control = self.kit.control.clone();
+                match pressing(&control, self.apply(plan, assemblies, listener)).await {
                     Ok(mut grants) => drop(tokio::spawn(async move {
                         let refusal = await_grants(&mut grants).await;
                         let _ = done.send(refusal.map_or(Ok(()), |why| {
@@ -255,7 +258,7 @@ impl Supervisor {
     /// The server stays, to answer probes. Its routes take no more.
     fn stop_inputs(&mut self) {
         for live in self.live.values() {
-            live.sessions.iter().for_each(|it| it.session.input.pause());
+            live.sessions.iter().for_each(|it| it.session.stop());
             live.consumers.iter().for_each(|it| it.input.pause());
             live.running.wake();
         }
@@ -324,6 +327,18 @@ impl Supervisor {
             halt => Ok(Summary { counts, timed_out: halt == Some(Halt::Cancelled) }),
         }
     }
+}
+
+/// A reload may be what mends the destination that it would wait for.
+async fn pressing<T>(control: &Control, reload: impl Future<Output = T>) -> T {
+    let mut reload = std::pin::pin!(reload);
+    if let Ok(done) = timeout(RELOAD_PATIENCE, &mut reload).await {
+        return done;
+    }
+    control.set_reload_waits(true);
+    let done = reload.await;
+    control.set_reload_waits(false);
+    done
 }
 
 async fn tidy(ledger: Arc<Ledger>) {

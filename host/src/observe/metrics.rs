@@ -78,7 +78,7 @@ fn pipelines(node: &Snapshot, page: &mut Page<'_>) -> fmt::Result {
     )?;
     page.gauge(
         "stagehost_pipeline_paused",
-        "1 while a full ledger has paused its inputs.",
+        "1 while its inputs wait for room in the ledger, or a shared one for a retry.",
         each(node.each_pipeline(), |it| Some(u64::from(it.paused))),
     )?;
     page.gauge(

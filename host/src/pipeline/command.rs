@@ -14,9 +14,14 @@ pub(super) enum Command {
     Hold(Done),
     Release,
     Sync(Done),
-    Finish { retiring: bool, done: Done },
+    Finish {
+        retiring: bool,
+        done: Done,
+    },
     Resume,
     Rescan,
+    /// From its settler, which gives back all that comes until it hears the errand of this name.
+    TakeAgain,
 }
 
 pub(super) struct Swap {
@@ -29,5 +34,6 @@ pub(super) struct Swap {
 /// What the runner asks of the settler, once every record so far is settled.
 pub(super) enum Errand {
     ChangeExits(Exits, SyncSender<()>),
+    TakeAgain(SyncSender<()>),
     EmptyOutbox { retiring: bool, done: Done },
 }

@@ -1,6 +1,6 @@
 //! How a node is told to end, and how every thread hears of it.
 
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -23,6 +23,7 @@ pub(crate) enum Halt {
 #[derive(Default)]
 pub(crate) struct Control {
     phase: AtomicU8,
+    reload_waits: AtomicBool,
     cause: Mutex<Option<Halt>>,
     for_threads: Condvar,
     for_tasks: Notify,
@@ -54,6 +55,15 @@ impl Control {
 
     pub fn is_halted(&self) -> bool {
         self.phase.load(SeqCst) >= HALTED
+    }
+
+    pub fn set_reload_waits(&self, waits: bool) {
+        self.reload_waits.store(waits, SeqCst);
+    }
+
+    /// Whether a stop or a reload waits for the messages in hand.
+    pub fn is_pressed(&self) -> bool {
+        self.is_draining() || self.reload_waits.load(SeqCst)
     }
 
     pub fn cause(&self) -> Option<Halt> {

@@ -1,7 +1,8 @@
 //! The bounded queue in front of a pipeline.
 
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
-use std::{collections::VecDeque, sync::Arc, time::Instant};
+use std::time::{Duration, Instant};
+use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -9,15 +10,17 @@ use smol_str::SmolStr;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::Outcome;
 use super::command::Command;
 use super::invocation::Baton;
 use super::levels::{Levels, Mask, bit};
+use super::{Failure, Outcome};
 use crate::message::{Message, Priority};
 
 /// Inputs pause while this much of their priority waits. One push may go past it.
 const HIGH_COUNT: usize = 2048;
 const HIGH_BYTES: usize = 4 << 20;
+/// How long a pipeline may wait in place before its callers are refused.
+pub(super) const LONGEST_HOLDUP: Duration = Duration::from_secs(1);
 
 /// An input's way to hear that a message has ended.
 pub(crate) trait Acknowledge: Send + Sync {
@@ -28,9 +31,14 @@ pub(crate) trait Acknowledge: Send + Sync {
     fn settled(&self, tag: u64, outcome: &Outcome, taken: bool);
 
     /// Whether the caller of a refusable ticket has been turned away meanwhile, because the
-    /// ledger was full. Its message is then not taken.
+    /// pipeline was paused. Its message is then not taken.
     fn is_withdrawn(&self) -> bool {
         false
+    }
+
+    /// Whether a message that is not taken comes again, or its caller hears of that.
+    fn resends(&self) -> bool {
+        true
     }
 }
 
@@ -92,6 +100,9 @@ pub(crate) struct Inbox {
     room_for_tasks: Notify,
     /// Set while the pipeline is paused for want of room in the ledger.
     paused: AtomicBool,
+    /// How many of its threads have a `Stall` set, and the last reason that one has given.
+    stalls: AtomicUsize,
+    holdup: Mutex<Option<Failure>>,
     on_pause: Notify,
     commanded: AtomicBool,
     /// The priorities of what is queued.
@@ -134,6 +145,37 @@ impl Queue {
         let priority = priority.unwrap_or(self.priority);
         let (count, bytes) = (self.items.len_of(priority), self.bytes[priority as usize]);
         !self.closed && (self.barred || count >= HIGH_COUNT || bytes >= HIGH_BYTES)
+    }
+}
+
+/// Pauses a pipeline for its callers, while it waits in place for a destination or a retry.
+pub(super) struct Stall {
+    inbox: Arc<Inbox>,
+    is_set: bool,
+}
+
+impl Stall {
+    pub fn of(inbox: &Arc<Inbox>) -> Self {
+        Self { inbox: inbox.clone(), is_set: false }
+    }
+
+    pub fn set(&mut self, why: Option<Failure>) {
+        let was_set = std::mem::replace(&mut self.is_set, why.is_some());
+        if let Some(why) = why {
+            *self.inbox.holdup.lock() = Some(why);
+            if !was_set {
+                self.inbox.stalls.fetch_add(1, SeqCst);
+                self.inbox.on_pause.notify_waiters();
+            }
+        } else if was_set {
+            self.inbox.stalls.fetch_sub(1, SeqCst);
+        }
+    }
+}
+
+impl Drop for Stall {
+    fn drop(&mut self) {
+        self.set(None);
     }
 }
 
@@ -189,8 +231,9 @@ impl Inbox {
 
     /// Answers whether that is a change.
     pub(super) fn set_paused(&self, paused: bool) -> bool {
-        let changed = self.is_paused() != paused;
+        let changed = self.paused.load(SeqCst) != paused;
         if changed {
+            self.holdup.lock().take_if(|_| paused);
             self.paused.store(paused, SeqCst);
             self.on_pause.notify_waiters();
         }
@@ -205,7 +248,7 @@ impl Inbox {
 
     /// Whether the runner is to leave what is queued where it is.
     pub(super) fn is_barred(&self) -> bool {
-        self.is_paused() && self.queue.lock().barred && !self.has_prepaid()
+        self.paused.load(SeqCst) && self.queue.lock().barred && !self.has_prepaid()
     }
 
     pub(super) fn has_prepaid(&self) -> bool {
@@ -218,7 +261,17 @@ impl Inbox {
 
     /// While it is, a waiting caller is refused at once.
     pub fn is_paused(&self) -> bool {
-        self.paused.load(SeqCst)
+        self.paused.load(SeqCst) || self.stalls.load(SeqCst) > 0
+    }
+
+    /// What a caller is told who has found it paused, even if that has ended since.
+    pub fn why_paused(&self) -> Failure {
+        self.holdup.lock().clone().unwrap_or_else(Failure::paused)
+    }
+
+    /// What it waits for in place, if it does.
+    pub fn holdup(&self) -> Option<Failure> {
+        (self.stalls.load(SeqCst) > 0).then(|| self.why_paused())
     }
 
     pub async fn paused(&self) {

@@ -153,7 +153,7 @@ impl Record {
         way.complete_steps();
         way.standing = match refusal {
             None => State::Completed.into(),
-            Some(why) if *why == Failure::halted() || *why == Failure::cancelled() => {
+            Some(why) if why.is_interruption() || *why == Failure::cancelled() => {
                 because(State::CutOff, refusal)
             }
             Some(_) => because(State::Refused, refusal),
@@ -196,6 +196,7 @@ fn because(state: State, failure: Option<&Failure>) -> Standing {
     let reason = |failure: &Failure| match failure {
         _ if *failure == Failure::cancelled() => "cancelled",
         _ if *failure == Failure::halted() => "halted",
+        _ if failure.is_given_back() => "given_back",
         _ => failure.reason().as_str(),
     };
     Standing {

@@ -1,14 +1,20 @@
 //! Messages that wait in the outbox for a stage: to be tried again, behind one that is, or
 //! because an operator has replayed them. While a stage has any, all that reach it join them.
+//!
+//! Behind a shared input, a message waits for its next try in place instead.
 
 use std::time::{Duration, Instant};
 
 use smol_str::{SmolStr, format_smolstr};
 
+use super::inbox::{LONGEST_HOLDUP, Stall};
 use super::lineage::Via;
 use super::record::Role;
 use super::walk::{Stop, Trip, Walk};
 use super::{Failure, Reason, Seat, Slot, Ticket, Waiting};
+
+/// How often a wait in place looks for a stop or a reload.
+const GLANCE: Duration = Duration::from_millis(100);
 
 /// The destination of the rows that wait for `stage`.
 pub(crate) fn parked_at(stage: &str) -> SmolStr {
@@ -66,8 +72,50 @@ impl Walk {
         if self.tries_again(failure, stop.exposed, trip) {
             let failures = trip.failures + 1;
             trip.effects.parking.failures = Some(failures);
-            self.hold(&stop.stage, self.policy.backoff(failures), failure.reason());
+            if !self.is_never_parked() {
+                self.hold(&stop.stage, self.policy.backoff(failures), failure.reason());
+            }
         }
+    }
+
+    /// Whether the settler gives the tree in hand back to its input, rather than park any of it.
+    pub fn is_never_parked(&self) -> bool {
+        self.policy.direct && self.returnable
+    }
+
+    /// Waits out the backoff, if the message is to be tried again here and now. A waiting caller
+    /// is refused instead, and tries again itself.
+    #[cold]
+    pub fn wait_in_place(&mut self, seat: &Seat, failure: &Failure, trip: &mut Trip) -> bool {
+        if !self.policy.direct
+            || self.journal.refusable()
+            || !self.tries_again(failure, seat.exposed, trip)
+        {
+            return false;
+        }
+        self.hand_over();
+        let (control, failures) = (&self.env.control, trip.failures + 1);
+        if failures == 1 && !control.is_pressed() {
+            let (pipeline, stage, id) = (&self.env.pipeline, &seat.name, trip.message.id());
+            let (reason, detail) = (failure.reason(), failure.detail());
+            tracing::warn!(%pipeline, %stage, %id, %reason, detail, "it will be tried again");
+        }
+        let start = Instant::now();
+        let (since, wait) = (*self.held_up.get_or_insert(start), self.policy.backoff(failures));
+        let mut stall = self.inbox.as_ref().map(Stall::of);
+        while !control.is_pressed() && start.elapsed() < wait {
+            if let Some(stall) = stall.as_mut().filter(|_| since.elapsed() >= LONGEST_HOLDUP) {
+                let why = format_args!("stage `{}` is waiting to try a message again", seat.name);
+                stall.set(Some(Failure::new(Reason::Unreachable, why)));
+            }
+            control.sleep(wait.saturating_sub(start.elapsed()).min(GLANCE));
+        }
+        if control.is_pressed() {
+            return false;
+        }
+        trip.failures = failures;
+        self.enter();
+        true
     }
 
     /// Carries on the oldest message that waits for `stage`, from the first of `slots`.

@@ -56,7 +56,8 @@ impl Retry {
 
     /// How long to wait after this many failures in a row.
     pub fn wait(self, failures: u32) -> Duration {
-        Policy { on_error: Some(OnError::Retry), retry: self, errors_as: None }.backoff(failures)
+        Policy { on_error: Some(OnError::Retry), retry: self, ..Policy::default() }
+            .backoff(failures)
     }
 }
 
@@ -77,6 +78,8 @@ pub(crate) struct Policy {
     pub retry: Retry,
     /// Set if what would be a dead letter goes to another pipeline.
     pub errors_as: Option<ErrorsAs>,
+    /// A shared input feeds it, so what is tried again waits in place, and not in the outbox.
+    pub direct: bool,
 }
 
 impl Policy {
@@ -84,7 +87,7 @@ impl Policy {
     const FIRST_WAIT: Duration = Duration::from_millis(100);
     const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
-    /// Whether a copy may go to the outbox, to be sent later.
+    /// Whether a copy may wait, to be sent later.
     pub fn waits(&self) -> bool {
         matches!(self.on_error, None | Some(OnError::Retry))
     }

@@ -20,6 +20,8 @@ pub(crate) struct Record {
     pub tree: u64,
     pub refusable: bool,
     pub prepaid: bool,
+    /// If it is not taken, it comes again: its input still has it, or it is a tick.
+    pub returnable: bool,
     pub cancel: Option<CancellationToken>,
     /// It stopped where a stranger can bring a message.
     pub exposed: bool,

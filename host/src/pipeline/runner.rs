@@ -77,6 +77,7 @@ struct Ending {
 
 enum Afterwards {
     Tell(Done),
+    TakeAgain,
     Finish { retiring: bool, done: Done },
 }
 
@@ -135,7 +136,7 @@ impl Runner {
             let open = !afterwards
                 .iter()
                 .chain(&self.when_through)
-                .any(|it| matches!(it, Afterwards::Tell(_)));
+                .any(|it| !matches!(it, Afterwards::Finish { .. }));
             if !self.inbox.is_barred() || self.walk.env.control.is_draining() {
                 self.in_turn(|runner| runner.carry(open));
             } else if !self.run.is_empty() || afterwards.is_empty() {
@@ -216,11 +217,12 @@ impl Runner {
                     self.when_through.push(Afterwards::Finish { retiring, done })
                 }
                 Command::Resume => {
-                    self.when_through.retain(|next| matches!(next, Afterwards::Tell(_)));
+                    self.when_through.retain(|next| !matches!(next, Afterwards::Finish { .. }));
                     self.ending = None;
                     self.set_timers(&[]);
                 }
                 Command::Rescan => self.find_parked(),
+                Command::TakeAgain => self.when_through.push(Afterwards::TakeAgain),
             }
         }
     }
@@ -230,6 +232,12 @@ impl Runner {
             Afterwards::Tell(done) => {
                 self.settle();
                 let _ = done.send(());
+            }
+            Afterwards::TakeAgain => {
+                self.settle();
+                let (done, heard) = mpsc::sync_channel(1);
+                self.mailbox.send_errand(Errand::TakeAgain(done));
+                let _ = heard.recv();
             }
             Afterwards::Finish { retiring, done } => {
                 self.ending = Some(Ending { retiring, done, closed: 0 });

@@ -49,6 +49,11 @@ pub(crate) trait Sink: Send {
         self.patience().is_some()
     }
 
+    /// For another pipeline: why it will not answer soon, if that is known.
+    fn holdup(&self) -> Option<Failure> {
+        None
+    }
+
     /// For one that keeps a connection.
     fn probe(&self) -> Option<Probe> {
         None

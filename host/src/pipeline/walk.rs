@@ -7,7 +7,7 @@ use std::any::Any;
 use std::collections::{BTreeMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use smol_str::SmolStr;
 use tokio_util::sync::CancellationToken;
@@ -22,14 +22,15 @@ use super::record::{Effects, Outlet, Record, Role};
 use super::takes::Takes;
 use super::turnstile::Pass;
 use super::{
-    Context, Control, Failure, INPUT, Keep, Outcome, Policy, Reader, Reason, Slot, Ticket, Verdict,
-    clip,
+    Context, Control, Failure, INPUT, Inbox, Keep, Outcome, Policy, Reader, Reason, Slot, Ticket,
+    Verdict, clip,
 };
 use crate::message::{Clock, Message};
 
 pub(super) const MAX_DROP_REASON: usize = 256;
 /// Past this, the stored rows of further children stand even if their input is refused.
 const MAX_WITHHELD: usize = 64 << 20;
+const GIVEN_BACK: &str = "a stop or a reload could not wait for this message";
 
 /// What a pipeline knows of its node.
 #[derive(Clone)]
@@ -51,10 +52,15 @@ pub(super) struct Walk {
     /// The stored rows of the children of a tree that may yet be refused, and their weight.
     withheld: (Vec<Keep>, usize),
     prepaid: bool,
+    /// See `Record::returnable`.
+    pub returnable: bool,
+    pub inbox: Option<Arc<Inbox>>,
     /// Messages to take again, each from the stage of this name.
     pub revived: VecDeque<(SmolStr, Message)>,
     pub policy: Policy,
     pub holds: Vec<Hold>,
+    /// When it first waited in place, since a message last passed every stage.
+    pub held_up: Option<Instant>,
     /// No input is about to follow the one in hand.
     pub is_last: bool,
     pub pass: Option<Pass>,
@@ -130,9 +136,12 @@ impl Walk {
             outlet,
             withheld: Default::default(),
             prepaid: false,
+            returnable: false,
+            inbox: None,
             revived: VecDeque::new(),
             policy: Policy::default(),
             holds: Vec::new(),
+            held_up: None,
             is_last: false,
             pass: None,
             claimant: None,
@@ -145,7 +154,7 @@ impl Walk {
     /// Starts the next tree.
     pub fn begin(&mut self, refusable: bool, prepaid: bool) {
         self.journal.begin(refusable);
-        self.prepaid = prepaid;
+        (self.prepaid, self.returnable) = (prepaid, false);
         self.cancel = None;
         self.claimant.iter_mut().for_each(|claimant| claimant.held.clear());
     }
@@ -159,6 +168,8 @@ impl Walk {
         stopped: Option<Stop>,
     ) {
         self.begin(ticket.refusable, ticket.prepaid);
+        // What comes out of an outbox is as private there as here.
+        self.returnable = ticket.ack.as_ref().is_some_and(|ack| ack.resends()) && !ticket.prepaid;
         self.cancel.clone_from(&ticket.cancel);
         let mut trip = Trip::new(message);
         if let Some(baton) = ticket.baton.clone() {
@@ -219,6 +230,8 @@ impl Walk {
         }
         blank.arrive(&self.env.node, self.env.clock.stamp());
         self.begin(false, false);
+        // A stage that a reload removes has no other tick to come.
+        self.returnable = !closing || self.env.control.is_draining();
         let mark = self.journal.mark();
         let mut trip = Trip::new(blank);
         self.trace(&mut trip, Via::Tick);
@@ -243,10 +256,11 @@ impl Walk {
         let mark = self.journal.mark();
         let stop = loop {
             let Some((Slot { seat, stage }, rest)) = slots.split_first_mut() else {
+                self.held_up = None;
                 break Stop::at_end();
             };
             // Whatever its kind, or it would overtake those that wait.
-            let hold = self.hold_on(&seat.name);
+            let hold = self.hold_on(&seat.name).filter(|_| !self.is_never_parked());
             if hold.is_some()
                 || seat.kinds.as_ref().is_none_or(|kinds| kinds.matches(trip.message.kind()))
             {
@@ -261,7 +275,14 @@ impl Walk {
                 }
                 self.trace_step(&seat.name, trip);
                 self.enter();
-                let verdict = self.run_stage(seat, &mut **stage, rest, trip);
+                let traceless = trip.traceless;
+                let mut verdict = self.run_stage(seat, &mut **stage, rest, trip);
+                while let Verdict::Fail(failure) = &verdict
+                    && self.wait_in_place(seat, failure, trip)
+                {
+                    trip.traceless = traceless;
+                    verdict = self.run_stage(seat, &mut **stage, rest, trip);
+                }
                 if !matches!(verdict, Verdict::Continue) {
                     let mut stop =
                         Stop { stage: seat.name.clone(), verdict, exposed: seat.exposed };
@@ -320,6 +341,7 @@ impl Walk {
             tree: self.journal.tree(),
             refusable: self.journal.refusable(),
             prepaid: self.prepaid,
+            returnable: self.returnable,
             cancel: self.cancel.clone(),
             exposed: stop.exposed,
             effects: trip.effects,
@@ -392,6 +414,19 @@ impl Failure {
     /// Never an outcome: once the node halts, what is under way is left unacknowledged.
     pub(crate) fn halted() -> Self {
         Self::new(Reason::Deadline, "the node stopped before this message was done")
+    }
+
+    /// Never an outcome either: its input has it still, and brings it again.
+    pub(super) fn given_back() -> Self {
+        Self::new(Reason::Unreachable, GIVEN_BACK)
+    }
+
+    pub(super) fn is_given_back(&self) -> bool {
+        self.detail() == GIVEN_BACK && self.reason() == Reason::Unreachable
+    }
+
+    pub(super) fn is_interruption(&self) -> bool {
+        self.is_given_back() || *self == Self::halted()
     }
 
     /// Its tree is refused, and it is counted as a drop.

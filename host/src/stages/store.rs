@@ -15,7 +15,7 @@ pub(crate) struct Settings {
     /// When the ledger is full, 4 is pruned first, and 0 never.
     priority: Within<0, 4>,
     /// Drops a message while another with its content key is stored.
-    once_per_content_key: bool,
+    pub once_per_content_key: bool,
 }
 
 impl Default for Settings {

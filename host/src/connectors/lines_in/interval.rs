@@ -22,6 +22,10 @@ pub(crate) struct Interval {
 struct UnderWay;
 
 impl Acknowledge for UnderWay {
+    fn resends(&self) -> bool {
+        false
+    }
+
     fn settled(&self, _: u64, _: &Outcome, _: bool) {}
 }
 

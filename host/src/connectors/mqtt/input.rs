@@ -41,6 +41,8 @@ struct Orders {
     /// Counts the changes to `wanted`.
     edition: u64,
     paused: bool,
+    /// It is to unsubscribe from its shared filters.
+    leaving: bool,
 }
 
 impl Input {
@@ -103,6 +105,11 @@ impl Input {
     /// Pushes no more messages, for good. Those already pushed are still acknowledged.
     pub fn pause(&self) {
         self.orders.send_modify(|orders| orders.paused = true);
+    }
+
+    /// The same, and has the broker deal no more of its shared messages to this session.
+    pub fn leave(&self) {
+        self.orders.send_modify(|orders| (orders.paused, orders.leaving) = (true, true));
     }
 
     /// Sends the acknowledgements that are due and disconnects, in bounded time.
@@ -226,6 +233,9 @@ impl Consumer {
                         return acks.write_due(&mut wire.outgoing).map(|()| End::Closed);
                     }
                     let latest = self.orders.borrow_and_update().clone();
+                    if latest.leaving && !orders.leaving {
+                        self.session.leave_groups(&mut wire.outgoing)?;
+                    }
                     orders = Orders { paused: orders.paused || latest.paused, ..latest };
                 }
                 event = wire.exchange(listen) => {

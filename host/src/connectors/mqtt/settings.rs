@@ -38,6 +38,10 @@ pub(crate) struct BrokerSettings {
     /// The default is "7d".
     #[serde(default = "default_session_expiry")]
     pub session_expiry: Period,
+    /// A node that is told to stop leaves its `$share` groups, so that the other nodes get its
+    /// share. What is published while a group has no member is lost.
+    #[serde(default)]
+    pub leave_on_stop: bool,
     /// The name to log in with.
     pub username: Option<String>,
     /// The password to log in with.

@@ -82,6 +82,13 @@ impl Session {
         Ok(())
     }
 
+    /// For a connection that reads no more, and so will not see the answers.
+    pub fn leave_groups(&self, out: &mut Encoder) -> Result<(), Fault> {
+        // Counted down, to keep clear of those that are `asked`.
+        let shared = self.possible.iter().filter(|filter| filter.is_shared());
+        (1..=u16::MAX).rev().zip(shared).try_for_each(|(pkid, it)| out.unsubscribe(pkid, it))
+    }
+
     pub fn answered(&mut self, pkid: u16, code: Code, reporter: &Reporter) -> Result<(), Fault> {
         let Some(at) = self.asked.iter().position(|(asked, _)| *asked == pkid) else {
             return Ok(());

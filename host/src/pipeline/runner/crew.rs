@@ -161,6 +161,8 @@ impl Desk {
         let mut streak = 0;
         while let Some(Job { next, key, .. }) = self.next_job(&mut walk, done, &mut streak) {
             let (message, ticket, stopped) = next.open(intake, &walk.env);
+            // Its last trees may have been given back while it waited.
+            walk.catch_up();
             walk.root(&mut slots, message, ticket, stopped);
             walk.revive_all(&mut slots);
             walk.catch_up();

@@ -29,6 +29,7 @@ impl Runner {
         let claims = (!replicas.is_empty()).then(Arc::default);
         let fit = |walk: &mut Walk| {
             walk.policy = course.policy;
+            walk.inbox = Some(self.inbox.clone());
             walk.pass = Some(Pass::new(course.turnstile.clone(), env.pipeline.clone(), priority));
             walk.claimant = claims.clone().map(Claimant::new);
         };

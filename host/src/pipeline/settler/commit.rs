@@ -59,7 +59,8 @@ impl Settler {
                 continue;
             };
             if self.is_refused(record.tree) || record.is_cancelled() {
-                if self.policy.last_resort() == OnError::Log && !record.is_cancelled() {
+                let is_news = !record.is_cancelled() && !failure.is_given_back();
+                if self.policy.last_resort() == OnError::Log && is_news {
                     self.report_failure(&record.outcome);
                 }
                 self.refuse(record, failure);

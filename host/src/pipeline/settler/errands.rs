@@ -3,12 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::lane::Lane;
+use super::returns::Returning;
 use super::{Exits, Settler};
 use crate::pipeline::command::{Done, Errand};
 
 /// How long destinations that answer may go on emptying the outbox of a pipeline that is
 /// told to stop, and how long one that is replaced has to answer for its last batch.
-const LAST_CALL: Duration = Duration::from_secs(2);
+pub(super) const LAST_CALL: Duration = Duration::from_secs(2);
 
 /// Someone waits for the outbox to be empty.
 pub(super) struct Ending {
@@ -24,6 +25,10 @@ impl Settler {
                 Errand::ChangeExits(exits, done) => {
                     self.see_off(&exits);
                     self.set_exits(exits);
+                    let _ = done.send(());
+                }
+                Errand::TakeAgain(done) => {
+                    self.returning = Returning::No;
                     let _ = done.send(());
                 }
                 Errand::EmptyOutbox { retiring, done } => {
@@ -71,6 +76,7 @@ impl Settler {
             };
             lane.stage = to.stage;
             (lane.outbox_first, lane.after_commit) = (to.outbox_first, to.after_commit);
+            lane.direct = policy.direct && !to.outbox_first && !to.after_commit;
             self.lanes.push(lane);
         }
         self.policy = policy;
@@ -94,7 +100,10 @@ impl Settler {
             self.lanes.iter().filter(|lane| lane.backlog > 0 && !ending.retiring)
         {
             let pipeline = &self.env.pipeline;
-            tracing::info!(%pipeline, destination = %name, "{backlog} messages wait in the ledger for the next run");
+            // A flight of messages that were given back counts in a lane, and has no rows.
+            if let rows @ 1.. = self.storage.backlog(pipeline, name).unwrap_or(*backlog) {
+                tracing::info!(%pipeline, destination = %name, "{rows} messages wait in the ledger for the next run");
+            }
         }
         let _ = self.ending.take()?.done.send(());
         None

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::Settler;
 use super::lane::Lane;
+use super::returns::Returning;
 use crate::pipeline::Verdict;
 use crate::pipeline::mailbox::Mailbox;
 use crate::pipeline::record::Record;
@@ -46,7 +47,10 @@ impl Express {
 impl Settler {
     /// Waits for records. Answers how many of them are already on their way: the first, or none.
     pub(super) fn take(&mut self, batch: &mut Vec<Record>, until: Option<Instant>) -> usize {
-        let untroubled = self.trouble.is_empty() && self.refusing.is_none() && !self.crammed;
+        let untroubled = self.trouble.is_empty()
+            && self.refusing.is_none()
+            && !self.crammed
+            && self.returning == Returning::No;
         let mut express = (untroubled && self.lanes.iter().all(Lane::is_clear)).then(|| Express {
             lanes: std::mem::take(&mut self.lanes),
             can_wait: self.policy.waits(),

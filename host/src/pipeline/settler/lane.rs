@@ -35,6 +35,8 @@ pub(super) struct Lane {
     pub stage: SmolStr,
     pub outbox_first: bool,
     pub after_commit: bool,
+    /// Its copies wait in memory, and not in the outbox.
+    pub direct: bool,
     sink: Box<dyn Sink>,
     pub gauge: Arc<Gauge>,
     /// It is about to be dropped, and starts no new flight.
@@ -102,6 +104,7 @@ impl Lane {
             stage: SmolStr::default(),
             outbox_first: false,
             after_commit: false,
+            direct: false,
             sink,
             gauge: gauge.into(),
             leaving: false,
@@ -132,6 +135,10 @@ impl Lane {
 
     pub fn patience(&self) -> Option<Duration> {
         if self.outbox_first { Some(Duration::ZERO) } else { self.sink.patience() }
+    }
+
+    pub fn holdup(&self) -> Option<Failure> {
+        self.sink.holdup()
     }
 
     pub fn is_prompt(&self) -> bool {
@@ -186,7 +193,8 @@ impl Lane {
         let failures = self.down.take().map_or(1, |(_, failures)| failures.saturating_add(1));
         if failures == 1 {
             let destination = &self.name;
-            tracing::warn!(%pipeline, %destination, "{failure}; its messages wait in the ledger");
+            let how = if self.direct { "unacknowledged" } else { "in the ledger" };
+            tracing::warn!(%pipeline, %destination, "{failure}; its messages wait {how}");
         }
         self.down = Some((failure.clone(), failures));
         *self.gauge.down.lock() = Some(failure.clone());

@@ -4,10 +4,12 @@
 
 mod backlog;
 mod commit;
+mod direct;
 mod errands;
 mod errors;
 mod express;
 mod lane;
+mod returns;
 mod room;
 mod send;
 
@@ -21,6 +23,7 @@ pub(crate) use errors::ERRORS;
 pub(super) use express::Express;
 use lane::Lane;
 pub(crate) use lane::{Destination, Gauge};
+use returns::Returning;
 
 use super::mailbox::Mailbox;
 use super::record::{Fate, Record, Role};
@@ -56,6 +59,7 @@ pub(super) struct Settler {
     /// Set once an input that cannot be refused was not taken. What came after it may have
     /// read its writes, so none of that is taken either.
     refusing: Option<Failure>,
+    returning: Returning,
     inbox: Arc<Inbox>,
     /// It has gone past the ledger's limit, to keep the way open for messages that free room.
     crammed: bool,
@@ -86,6 +90,7 @@ impl Settler {
             policy: Policy::default(),
             trouble: HashMap::default(),
             refusing: None,
+            returning: Returning::No,
             ending: None,
             crammed: false,
             commit_time: Duration::ZERO,
@@ -105,7 +110,7 @@ impl Settler {
         let mut batch = Vec::new();
         while !self.mailbox.has_ended() && !self.env.control.is_halted() {
             self.run_errands();
-            let ease = self.ease();
+            let ease = self.ease().into_iter().chain(self.end_returns());
             self.recount();
             let next = self.pump().into_iter().chain(ease).chain(self.end_if_empty()).min();
             let begun = self.take(&mut batch, next);
@@ -189,7 +194,8 @@ impl Settler {
 
     /// Fails `record`, and leaves its whole tree untaken.
     fn refuse(&mut self, record: &mut Record, failure: Failure) {
-        if !record.refusable {
+        let first = self.trouble.get(&record.tree).and_then(|it| it.outcome.verdict.failure());
+        if !record.refusable && !first.unwrap_or(&failure).is_given_back() {
             self.refusing.get_or_insert_with(|| failure.clone());
         }
         if record.outcome.verdict.failure().is_none() {
@@ -228,7 +234,7 @@ impl Record {
     }
 
     /// Whether its outcome is counted now. If copies of a message wait in the outbox,
-    /// the last of them decides. One that is parked, or that a halt has cut off, will come again.
+    /// the last of them decides. One that is parked, or that is interrupted, will come again.
     fn is_final(&self) -> bool {
         if let Some(leg) = &self.effects.leg {
             return !leg.suspended || self.outcome.verdict != Verdict::Continue;
@@ -237,6 +243,6 @@ impl Record {
             || self.effects.sends.iter().any(|copy| matches!(copy.fate, Fate::Waits { .. }));
         matches!(self.role, Role::Root(..) | Role::Child)
             && !self.is_parked()
-            && self.outcome.verdict.failure().map_or_else(|| !waits(), |f| *f != Failure::halted())
+            && self.outcome.verdict.failure().map_or_else(|| !waits(), |f| !f.is_interruption())
     }
 }

@@ -72,7 +72,7 @@ impl Settler {
     fn refuse_the_withdrawn(&mut self, records: &mut [Record]) {
         for record in records.iter_mut().filter(|record| record.refusable) {
             if record.is_withdrawn() {
-                self.refuse(record, Failure::paused());
+                self.refuse(record, self.inbox.why_paused());
             }
         }
     }

@@ -5,16 +5,19 @@ use std::time::Instant;
 
 use super::Settler;
 use super::lane::Flight;
+use super::room::LOOK_AGAIN;
+use crate::pipeline::inbox::Stall;
 use crate::pipeline::record::{Fate, Record};
 use crate::pipeline::{Answers, Failure, Reason, Sent, Verdict, Waiting};
 
 /// Where a copy is in a batch: its record, and its place among that record's copies.
-type Spot = (usize, usize);
+pub(super) type Spot = (usize, usize);
 
 impl Settler {
     /// Gives each copy its fate. False if the node halts meanwhile.
     pub(super) fn send(&mut self, records: &mut [Record]) -> bool {
         self.spread_refusals(records);
+        self.sort_out_returns(records);
         let mut start = 0;
         while let Some(first) = self.lanes.get(start) {
             let of_stage = self.lanes[start..].iter().take_while(|lane| lane.stage == first.stage);
@@ -45,9 +48,11 @@ impl Settler {
 
     fn send_stage(&mut self, records: &mut [Record], lanes: Range<usize>) -> bool {
         let due: Vec<_> = lanes.map(|lane| (lane, due_for(records, lane))).collect();
-        let mut flights = Vec::new();
+        let (mut flights, mut debts) = (Vec::new(), Vec::new());
         for (lane, spots) in due.into_iter().filter(|(_, spots)| !spots.is_empty()) {
-            if self.lanes[lane].sends_at_once() {
+            if self.lanes[lane].direct {
+                debts.push(self.debt(lane, spots));
+            } else if self.lanes[lane].sends_at_once() {
                 let (to, can_wait) = (&mut self.lanes[lane], self.policy.waits());
                 let flight = to.head_start.take().unwrap_or_else(|| {
                     let batch = spots.iter().map(|&(record, copy)| (&records[record], copy));
@@ -68,7 +73,7 @@ impl Settler {
                 let waits = self.policy.waits() || self.lanes[lane].outbox_first;
                 let patience = self.lanes[lane].patience().filter(|_| waits);
                 let launched = *launched.get_or_insert_with(Instant::now);
-                if !self.await_answer(&flight, patience.map(|patience| launched + patience)) {
+                if !self.await_answer(lane, &flight, patience.map(|it| launched + it)) {
                     return false;
                 }
             }
@@ -81,16 +86,19 @@ impl Settler {
                 spots.iter().map(|&spot| self.hold(records, spot, why.clone(), 0)).collect();
             self.lanes[lane].flight = Some(flight);
         }
-        true
+        debts.is_empty() || self.pay(records, debts)
     }
 
-    fn await_answer(&mut self, flight: &Flight, until: Option<Instant>) -> bool {
+    fn await_answer(&mut self, lane: usize, flight: &Flight, until: Option<Instant>) -> bool {
+        let mut stall = Stall::of(&self.inbox);
         while !flight.is_answered() && until.is_none_or(|until| Instant::now() < until) {
             if self.env.control.is_halted() {
                 return false;
             }
             let next = self.pump();
-            self.mailbox.doze(next.into_iter().chain(until).min());
+            stall.set(self.lanes[lane].holdup().filter(|_| until.is_none()));
+            let until = until.unwrap_or_else(|| Instant::now() + LOOK_AGAIN);
+            self.mailbox.doze(next.into_iter().chain([until]).min());
         }
         true
     }
@@ -120,26 +128,34 @@ impl Settler {
                 }
                 Sent::Failed(failure) => {
                     fallen |= self.is_outage(&failure);
-                    let record = &mut records[at];
-                    if !matches!(record.outcome.verdict, Verdict::Fail(_)) {
-                        record.outcome.stage = self.lanes[lane].stage.clone();
-                        record.outcome.verdict = failure.clone().into();
-                    }
-                    record.effects.sends[copy].fate = Fate::Failed(failure.into());
+                    self.fail_copy(&mut records[at], copy, failure);
                 }
-                Sent::Refused(failure) => {
-                    records[at].outcome.stage = self.lanes[lane].stage.clone();
-                    records[at].outcome.verdict = failure.clone().into();
-                    // Those before it in the batch are taken, so `refusing` starts at the commit.
-                    let refusing = self.refusing.clone();
-                    self.refuse(&mut records[at], failure);
-                    self.refusing = refusing;
+                Sent::Refused(failure) if failure.is_given_back() && !records[at].refusable => {
+                    self.hold(records, (at, copy), None, 0);
                 }
+                Sent::Refused(failure) => self.refuse_at(&mut records[at], lane, failure),
             }
         }
         if !fallen {
             self.lanes[lane].rise(&self.env.pipeline);
         }
+    }
+
+    pub(super) fn fail_copy(&self, record: &mut Record, copy: usize, failure: Failure) {
+        if !matches!(record.outcome.verdict, Verdict::Fail(_)) {
+            record.outcome.stage = self.lanes[record.effects.sends[copy].lane].stage.clone();
+            record.outcome.verdict = failure.clone().into();
+        }
+        record.effects.sends[copy].fate = Fate::Failed(failure.into());
+    }
+
+    pub(super) fn refuse_at(&mut self, record: &mut Record, lane: usize, failure: Failure) {
+        record.outcome.stage = self.lanes[lane].stage.clone();
+        record.outcome.verdict = failure.clone().into();
+        // Those before it in the batch are taken, so `refusing` starts at the commit.
+        let refusing = self.refusing.clone();
+        self.refuse(record, failure);
+        self.refusing = refusing;
     }
 
     /// Whether the copies behind one that has failed so were not tried.
@@ -148,7 +164,7 @@ impl Settler {
     }
 
     /// Gives a copy a row in the outbox.
-    fn hold(
+    pub(super) fn hold(
         &self,
         records: &mut [Record],
         (at, copy): Spot,

@@ -129,7 +129,7 @@ impl Stream {
                     burst.push((Event::Error(Reply::stopping()), None));
                 }
                 _ = beat.tick() => {
-                    burst.extend(self.talk.is_paused().then(|| (Event::Error(paused()), None)));
+                    burst.extend(self.talk.paused().map(|why| (Event::Error(paused(&why)), None)));
                     beats = (beats + 1) % BEATS_TO_COMMENT;
                     if beats == 0 && self.framing == Framing::ServerSent {
                         text += ":\n\n";
@@ -165,7 +165,6 @@ impl Stream {
     }
 }
 
-fn paused() -> Reply {
-    let failure = Failure::paused();
+fn paused(failure: &Failure) -> Reply {
     Reply::refusal(StatusCode::SERVICE_UNAVAILABLE, failure.reason().as_str(), failure.detail())
 }

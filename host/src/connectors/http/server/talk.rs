@@ -38,8 +38,8 @@ pub(crate) trait Entrance: Send + Sync + 'static {
 
 pub(crate) struct Standing {
     pub public: bool,
-    /// The ledger is full, and what enters would wait until it is not.
-    pub paused: bool,
+    /// Why what enters would have to wait: for room in the ledger, or for a destination.
+    pub paused: Option<Failure>,
 }
 
 pub(super) struct Talk {
@@ -99,8 +99,8 @@ impl Talk {
         self.traffic.visit.seat.keep_for(self.patience);
     }
 
-    pub fn is_paused(&self) -> bool {
-        self.entrance.standing().is_some_and(|standing| standing.paused)
+    pub fn paused(&self) -> Option<Failure> {
+        self.entrance.standing()?.paused
     }
 
     /// `None` if the caller is too slow to take it.

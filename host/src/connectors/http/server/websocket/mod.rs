@@ -149,8 +149,9 @@ impl Socket {
         if revoked {
             return Err(End::Now(CloseCode::Policy, "unauthorized: the config has changed".into()));
         }
-        if standing.paused && !self.sizes.lock().is_empty() {
-            return Err(End::Now(CloseCode::Again, "ledger_full: the pipeline is paused".into()));
+        if let Some(why) = standing.paused.filter(|_| !self.sizes.lock().is_empty()) {
+            let why = format!("{}: the pipeline is paused", why.reason());
+            return Err(End::Now(CloseCode::Again, why));
         }
         if reloaded && terms.settings != known.settings {
             return Err(End::Soon(CloseCode::Restart, "reloaded: `[http]` has changed".into()));
