@@ -10,3 +10,4 @@ mod settings;
 mod mqtt;
 mod shared;
 mod warnings;
+mod dedupe;

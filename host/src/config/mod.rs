@@ -2,6 +2,7 @@
 
 mod actions;
 mod builder;
+mod dedupe;
 mod document;
 mod entries;
 mod flow;
@@ -168,6 +169,7 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     };
     plan.traces = root.get("traces").and_then(|spot| traces::read(&spot, &plan.node, folder));
     wiring::check(&mut plan, root);
+    dedupe::check(&mut plan, root);
     gossip::check(&plan, root);
     serving::check_inputs(&plan, root);
     actions::check(&plan, root);

@@ -1,7 +1,8 @@
 //! Builds the stages of a plan. No connection is opened here, so `check` can do the same.
 
 use std::collections::BTreeMap;
-use std::{path::Path, sync::Arc};
+use std::path::Path;
+use std::sync::{Arc, Weak};
 
 use smol_str::SmolStr;
 
@@ -15,6 +16,7 @@ use super::subscription::Subscribers;
 use super::versions::{Order, Version, Versions, tracer};
 use crate::config::{ConfigError, Entry, Flow, PipelinePlan, Plan, Problem, What};
 use crate::connectors::http::server::ClientSettings;
+use crate::connectors::nats::{self, Claims, Link, Terms};
 use crate::connectors::{Address, Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
@@ -40,6 +42,9 @@ pub(super) struct Workshop {
     pub versions: Versions,
     /// Set for test cases, which start their Wasm stages themselves.
     pub testing: Option<Testing>,
+    /// Set for a node that is to run, whose `dedupe` may then share its marks.
+    pub joins_fleet: bool,
+    claims: Vec<(ClaimsPrint, Weak<Claims>)>,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     recorders: Recorders,
     turn: Turn,
@@ -47,6 +52,9 @@ pub(super) struct Workshop {
     pub bus: Arc<Bus>,
     pub meters: Arc<Meters>,
 }
+
+/// The pipeline that claims are for, and all that they are made from.
+type ClaimsPrint = (SmolStr, Terms, nats::Settings);
 
 /// A pipeline that is ready but for its connections.
 pub(super) struct Assembly {
@@ -107,6 +115,8 @@ impl Workshop {
             programs,
             versions: Versions::new(data),
             testing: None,
+            joins_fleet: false,
+            claims: Vec::new(),
             rates: BTreeMap::new(),
             recorders: Recorders::new(data.is_some()),
             turn: Turn::default(),
@@ -174,6 +184,7 @@ impl Workshop {
                 worker,
                 implies_caller,
                 scout: None,
+                before: Before::Nothing,
                 made: Made::default(),
             };
             site.build_all(pipeline, problems)
@@ -226,7 +237,17 @@ struct Place<'w> {
     implies_caller: bool,
     /// What the stage in hand has offered.
     scout: Option<Scout>,
+    before: Before,
     made: Made,
+}
+
+/// What stands before the stage in hand.
+#[derive(Clone, Copy, PartialEq)]
+enum Before {
+    Nothing,
+    /// Only the built-in `verify`.
+    Verify,
+    More,
 }
 
 /// One set of a pipeline's stages.
@@ -272,6 +293,11 @@ impl Place<'_> {
             places.push((name.into(), slots.len()));
             if let Some(offered) = self.scout.take().filter(|_| slots.is_empty()) {
                 *scout = Some(offered);
+            }
+            if stage.is_some() {
+                let verifies = matches!(entry.builtin(), Some(Builtin::Verify(_)));
+                self.before =
+                    if verifies && slots.is_empty() { Before::Verify } else { Before::More };
             }
             slots.extend(stage.map(|stage| Slot { seat: self.seat.clone(), stage }));
             if entry.role == Some("verify") && pipeline.gossips() {
@@ -421,6 +447,38 @@ impl Site for Place<'_> {
 
     fn recorder(&mut self, path: &Path) -> std::io::Result<Option<Arc<Recorder>>> {
         self.workshop.recorders.open(path)
+    }
+
+    fn scout_verified(&mut self, mut scout: Scout) {
+        if let Some(kinds) = self.seat.kinds.clone() {
+            scout = Box::new(move |message| {
+                if kinds.matches(message.kind()) {
+                    scout(message);
+                }
+            });
+        }
+        match self.before {
+            Before::Nothing => self.made.scout = Some(scout),
+            // In place of that stage's own, as this one checks the signatures itself.
+            Before::Verify => {
+                self.made.scout =
+                    Some(verify::vouching(self.peers(), self.env.node.clone(), scout));
+            }
+            Before::More => {}
+        }
+    }
+
+    fn claims(&mut self, terms: Terms) -> Option<Arc<Claims>> {
+        let settings = self.plan.nats.get(&terms.broker).filter(|_| self.workshop.joins_fleet)?;
+        let print = (self.env.pipeline.clone(), terms.clone(), settings.clone());
+        let known = &mut self.workshop.claims;
+        known.retain(|(_, claims)| claims.strong_count() > 0);
+        let same = known.iter().find(|(other, _)| *other == print);
+        same.and_then(|(_, claims)| claims.upgrade()).or_else(|| {
+            let claims = Arc::new(Claims::new(Link::of(&terms.broker, settings), terms, &self.env));
+            known.push((print, Arc::downgrade(&claims)));
+            Some(claims)
+        })
     }
 
     fn rates(&mut self) -> rate_limit::Table {

@@ -125,6 +125,7 @@ impl NodeBuilder {
         let mut workshop =
             Workshop::new(self.control, clock, key, ledger, subscribers, Some(folder.path()));
         workshop.bus = self.bus.clone();
+        workshop.joins_fleet = true;
         self.observers.push(self.bus);
         let assemblies = workshop.assemble_to_run(&self.config, &Default::default())?;
         check_files(plan, None)?;

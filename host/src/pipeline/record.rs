@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::invocation::{Leg, Saved};
 use super::parking::Parking;
+use super::pledge::Pledges;
 use super::{Failure, Keep, Outcome, Ticket, Write};
 use crate::message::{Id, Message, Trace};
 
@@ -51,6 +52,8 @@ pub(crate) struct Effects {
     pub spreads: Option<Message>,
     pub sends: SmallVec<[Outgoing; 1]>,
     pub keeps: SmallVec<[Keep; 1]>,
+    /// Once it is filed, a root has those of its whole tree.
+    pub pledges: Pledges,
 }
 
 /// A copy for a destination, as the message stood at the sending stage.

@@ -18,6 +18,7 @@ use super::invocation::Underway;
 use super::journal::{Journal, Mark};
 use super::lineage::{Scribe, Tracer, Via};
 use super::parking::Hold;
+use super::pledge::Pledges;
 use super::record::{Effects, Outlet, Record, Role};
 use super::takes::Takes;
 use super::turnstile::Pass;
@@ -51,6 +52,8 @@ pub(super) struct Walk {
     pub outlet: Box<dyn Outlet>,
     /// The stored rows of the children of a tree that may yet be refused, and their weight.
     withheld: (Vec<Keep>, usize),
+    /// Those of the children of the tree in hand that have ended.
+    pub pledges: Pledges,
     prepaid: bool,
     /// See `Record::returnable`.
     pub returnable: bool,
@@ -135,6 +138,7 @@ impl Walk {
             journal: Journal::new(reader),
             outlet,
             withheld: Default::default(),
+            pledges: Vec::new(),
             prepaid: false,
             returnable: false,
             inbox: None,
@@ -305,6 +309,7 @@ impl Walk {
             self.journal.discard(mark);
             trip.effects.keeps.clear();
             trip.effects.spreads = None;
+            trip.effects.pledges.iter_mut().for_each(|pledge| pledge.resolve(false));
         }
         self.journal.keep(mark);
         stop
@@ -321,7 +326,12 @@ impl Walk {
         answer.recv().unwrap_or_else(|_| Err((SmolStr::default(), Failure::halted())))
     }
 
-    pub fn file(&mut self, trip: Trip, mut stop: Stop, role: Role) {
+    pub fn file(&mut self, mut trip: Trip, mut stop: Stop, role: Role) {
+        match role {
+            Role::Child => self.pledges.append(&mut trip.effects.pledges),
+            Role::Root(..) | Role::Tick(_) => trip.effects.pledges.append(&mut self.pledges),
+            Role::Midway(_) => {}
+        }
         if matches!(&stop.verdict, Verdict::Drop(reason) if reason.len() > MAX_DROP_REASON) {
             stop.verdict = stop.verdict.clipped();
         }

@@ -1,5 +1,8 @@
 //! `dedupe`: drops what this pipeline has already taken.
 
+mod fleet;
+mod sharing;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -7,7 +10,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
+use fleet::Fleet;
+pub(crate) use sharing::Sharing;
+
 use super::{Build, Built, Site, built};
+use crate::connectors::nats::Claim;
 use crate::ledger::{IdMarks, Ledger};
 use crate::message::format_timestamp;
 use crate::pipeline::{Context, Failure, Key, Reason, Space, Stage, StorageResult, Verdict, Write};
@@ -26,6 +33,8 @@ pub(crate) struct Dedupe {
     by: By,
     /// How long it is remembered. By content key this is the keys' window, and ids have 7 days.
     window: Period,
+    /// Whether nodes share their marks, in a key-value bucket of NATS JetStream.
+    pub shared: Sharing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -39,7 +48,13 @@ enum By {
 
 impl Default for Dedupe {
     fn default() -> Self {
-        Self { by: By::Id, window: DEFAULT_WINDOW }
+        Self { by: By::Id, window: DEFAULT_WINDOW, shared: Sharing::default() }
+    }
+}
+
+impl Dedupe {
+    fn id_window(&self) -> Period {
+        if self.by == By::Id { self.window } else { DEFAULT_WINDOW }
     }
 }
 
@@ -51,7 +66,8 @@ impl Build for Settings {
     fn build(&self, site: &mut dyn Site) -> Built {
         let Self::Long(settings) = self else { return Ok(None) };
         let marks = Marks::open(settings, site.ledger(), &site.env().pipeline, site.stage());
-        built(marks.map_err(|error| error.to_string())?)
+        let marks = marks.map_err(|error| error.to_string())?;
+        built(Marks { fleet: Fleet::join(settings, site), ..marks })
     }
 }
 
@@ -59,7 +75,12 @@ struct Marks {
     ids: IdMarks,
     id_window: Period,
     keys: Option<(Space, Period)>,
+    /// Is asked only about what the ledger's marks do not know.
+    fleet: Option<Fleet>,
 }
+
+/// The error is the verdict that stops the message.
+type Checked<T = ()> = Result<T, Verdict>;
 
 impl Marks {
     fn open(
@@ -68,26 +89,46 @@ impl Marks {
         pipeline: &str,
         stage: &str,
     ) -> StorageResult<Self> {
-        let (id_window, keys) = match settings.by {
-            By::Id => (settings.window, None),
-            By::ContentKey => (
-                DEFAULT_WINDOW,
-                Some((ledger.content_key_space(pipeline, stage)?, settings.window)),
-            ),
+        let keys = match settings.by {
+            By::Id => None,
+            By::ContentKey => Some((ledger.content_key_space(pipeline, stage)?, settings.window)),
         };
-        Ok(Self { ids: ledger.id_marks(pipeline, stage, id_window.0)?, id_window, keys })
+        let id_window = settings.id_window();
+        let ids = ledger.id_marks(pipeline, stage, id_window.0)?;
+        Ok(Self { ids, id_window, keys, fleet: None })
     }
 
-    fn check_id(&self, cx: &mut Context<'_>, now: u64) -> Verdict {
-        let time = cx.timestamp();
-        let mut key = Key::from_slice(&time.to_be_bytes());
+    /// Marks the id, and gives the claim on it if marks are shared.
+    fn check_id(&self, cx: &mut Context<'_>, now: u64) -> Checked<Option<Claim>> {
+        // Raw input that has met no `id` stage cannot have been seen under its id.
+        if !cx.has_id() {
+            return Ok(None);
+        }
+        let mut key = Key::from_slice(&cx.timestamp().to_be_bytes());
         key.extend_from_slice(&cx.id().0);
         let known = cx.read(self.ids.space, &key).is_some();
         // After the read, so that a prune in between cannot pass for a new id.
-        let horizon = self.ids.horizon(now);
+        self.check_date(cx, now, self.ids.horizon(now))?;
+        let duplicate = || Verdict::drop("duplicate_id");
+        if known {
+            return Err(duplicate());
+        }
+        let mut claim = None;
+        if let Some(fleet) = &self.fleet {
+            claim = Some(fleet.claim_id(cx)?.ok_or_else(duplicate)?);
+            // The bucket may have forgotten it, before the wait or during it.
+            let now = cx.now();
+            self.check_date(cx, now, self.ids.horizon(now).max(fleet.horizon()))?;
+        }
+        cx.write(Write { space: self.ids.space, key, value: Some(Bytes::new()), expires: None });
+        Ok(claim)
+    }
+
+    fn check_date(&self, cx: &Context<'_>, now: u64, horizon: u64) -> Checked {
+        let time = cx.timestamp();
         let untimely = |reason, why: String| {
-            Failure::new(reason, format_args!("it is dated {}, {why}", format_timestamp(time)))
-                .into()
+            let detail = format_args!("it is dated {}, {why}", format_timestamp(time));
+            Err(Failure::new(reason, detail).into())
         };
         let replayed = || cx.meta("host.replayed").is_some();
         if time < horizon && !replayed() {
@@ -101,35 +142,47 @@ impl Marks {
                 format!("which is {ahead} ahead of this node's clock"),
             );
         }
-        if known {
-            return Verdict::drop("duplicate_id");
-        }
-        cx.write(Write { space: self.ids.space, key, value: Some(Bytes::new()), expires: None });
-        Verdict::Continue
+        Ok(())
     }
-}
 
-impl Stage for Marks {
-    fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
-        let now = cx.now();
-        // Raw input that has met no `id` stage cannot have been seen under its id.
-        let verdict = if cx.has_id() { self.check_id(cx, now) } else { Verdict::Continue };
-        let (Verdict::Continue, Some((space, window)), Some(key)) =
-            (&verdict, self.keys, cx.content_key())
-        else {
-            return verdict;
+    fn check_content(&self, cx: &mut Context<'_>, mut now: u64) -> Checked {
+        let (Some((space, window)), Some(key)) = (self.keys, cx.content_key()) else {
+            return Ok(());
         };
         let key = match key.len() {
             ..=LONGEST_KEY => Key::from(key.as_bytes()),
             // No UTF-8 holds this byte, so a hash never equals a short key.
             _ => [0xff].into_iter().chain(Sha256::digest(key)).collect(),
         };
+        let duplicate = || Verdict::drop("duplicate_content");
         if cx.read(space, &key).is_some() {
-            return Verdict::drop("duplicate_content");
+            return Err(duplicate());
+        }
+        if let Some(fleet) = &self.fleet {
+            let mut claim = fleet.claim_content(cx)?.ok_or_else(duplicate)?;
+            now = cx.now();
+            claim.expires = Some(now.saturating_add(window.nanos()));
+            cx.pledge(claim);
         }
         let expires = Some(now.saturating_add(window.nanos()));
         cx.write(Write { space, key, value: Some(Bytes::new()), expires });
-        Verdict::Continue
+        Ok(())
+    }
+}
+
+impl Stage for Marks {
+    fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
+        let now = cx.now();
+        let claim = match self.check_id(cx, now) {
+            Ok(claim) => claim,
+            Err(verdict) => return verdict,
+        };
+        let verdict = self.check_content(cx, now).err().unwrap_or(Verdict::Continue);
+        // A call that fails leaves no mark, and may be tried again.
+        if let Some(claim) = claim.filter(|_| verdict.failure().is_none() && cx.check().is_ok()) {
+            cx.pledge(claim);
+        }
+        verdict
     }
 }
 
@@ -144,8 +197,13 @@ mod tests {
     fn dedupe(by: By) -> Harness {
         let ledger = Ledger::temporary(Default::default()).unwrap();
         Harness::new(
-            Marks::open(&Dedupe { by, window: Period::secs(3600) }, &ledger, "p", "dedupe")
-                .unwrap(),
+            Marks::open(
+                &Dedupe { by, window: Period::secs(3600), ..Dedupe::default() },
+                &ledger,
+                "p",
+                "dedupe",
+            )
+            .unwrap(),
         )
     }
 

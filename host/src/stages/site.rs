@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::{permit, policy, rate_limit, transition};
 use crate::connectors::http::server::ClientSettings;
+use crate::connectors::nats::{Claims, Terms};
 use crate::connectors::{Format, Target};
 use crate::ledger::Ledger;
 use crate::message::{PublicKey, SecretKey};
@@ -115,6 +116,14 @@ pub(crate) trait Site {
 
     /// What writes the recording at `path`, or `None` where no node runs.
     fn recorder(&mut self, path: &Path) -> std::io::Result<Option<Arc<Recorder>>>;
+
+    /// Has `scout` shown, before its turn, each message that is sure to pass `verify`, if no
+    /// other stage comes before this one.
+    fn scout_verified(&mut self, scout: Scout);
+
+    /// The pipeline's claims on these terms, which outlive one plan of it. There are none where
+    /// stages are only checked or tried.
+    fn claims(&mut self, terms: Terms) -> Option<Arc<Claims>>;
 
     /// This stage's counts, which outlive one plan of its pipeline.
     fn rates(&mut self) -> rate_limit::Table;

@@ -7,12 +7,13 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use smol_str::SmolStr;
 
 use ahead::Ahead;
 
 use super::{Build, Built, Peers, Site, built};
 use crate::message::{Pointer, PublicKey, Verifier};
-use crate::pipeline::{Context, Failure, Key, Space, Stage, Verdict, Write};
+use crate::pipeline::{Context, Failure, Key, Scout, Space, Stage, Verdict, Write};
 use crate::settings::ShortOr;
 
 pub(crate) type Settings = ShortOr<Mode, SelfAttesting>;
@@ -103,6 +104,18 @@ fn check_recipient(cx: &Context<'_>) -> Verdict {
         Some(node) if node != cx.env().node => Verdict::drop("wrong_recipient"),
         _ => Verdict::Continue,
     }
+}
+
+/// Shows `scout` only what a peer has signed for this node.
+pub(crate) fn vouching(peers: Arc<Peers>, node: SmolStr, mut scout: Scout) -> Scout {
+    let mut verifier = Verifier::default();
+    Box::new(move |message| {
+        if message.to_id().is_none_or(|to| to == node)
+            && peers.get(message.from_id()).is_some_and(|keys| verifier.accepts(message, keys))
+        {
+            scout(message);
+        }
+    })
 }
 
 /// A stage in the place of `verify`. The host still checks the id and the recipient.

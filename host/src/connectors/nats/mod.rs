@@ -5,6 +5,7 @@ mod consumer;
 mod hand;
 mod input;
 mod item;
+mod claims;
 mod link;
 mod publisher;
 mod puller;
@@ -12,6 +13,7 @@ mod settings;
 mod subject;
 
 pub(crate) use input::{Input, Watch};
+pub(crate) use claims::{Attempt, Claim, ClaimKey, Claims, Terms};
 pub(crate) use link::Link;
 pub(crate) use publisher::Publisher;
 pub(crate) use settings::{Label, Settings, Subscription, is_url};

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::Context;
 use crate::message::Message;
 use crate::pipeline::record::{Fate, Outgoing};
-use crate::pipeline::{Brood, Env, Failure, Keep, Reel, Space, Take, Write};
+use crate::pipeline::{Brood, Env, Failure, Keep, Pledge, Reel, Space, Take, Write};
 
 impl Context<'_> {
     pub(crate) fn env(&self) -> &Env {
@@ -44,6 +44,21 @@ impl Context<'_> {
             self.trip.effects.writer = self.seat.name.clone();
         }
         self.walk.journal.write(write);
+    }
+
+    /// Has `pledge` share the fate of this message's writes.
+    pub(crate) fn pledge(&mut self, pledge: impl Pledge + 'static) {
+        self.trip.effects.pledges.push(Box::new(pledge));
+    }
+
+    /// Lets others have what the earlier messages of this tree have pledged.
+    pub(crate) fn stand_aside(&mut self) {
+        self.walk.pledges.iter_mut().for_each(|pledge| pledge.stand_aside());
+    }
+
+    /// What tells the tree in hand from the pipeline's others.
+    pub(crate) fn tree(&self) -> u64 {
+        self.walk.journal.tree()
     }
 
     pub(crate) fn keep(&mut self, priority: u8, once: Option<Space>) {

@@ -46,6 +46,16 @@ impl Settler {
         true
     }
 
+    /// Follows the commit, so that no mark hides a message that was not taken. All are begun
+    /// before any is waited for, which makes one round trip of the batch.
+    pub(super) fn resolve_pledges(&self, records: &mut [Record]) {
+        for Record { effects, tree, .. } in &mut *records {
+            effects.pledges.iter_mut().for_each(|it| it.resolve(!self.is_refused(*tree)));
+        }
+        let pledges = records.iter().flat_map(|record| &record.effects.pledges);
+        pledges.for_each(|pledge| pledge.wait(&self.env.control));
+    }
+
     /// Applies `on-error` to the failed records. Answers with the cause if it stops the node.
     fn judge(&mut self, records: &mut [Record]) -> Option<Halt> {
         let mut strangers = None;

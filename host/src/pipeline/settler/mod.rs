@@ -130,6 +130,7 @@ impl Settler {
 
     fn land(&mut self, records: &mut [Record]) {
         if self.send(records) && self.commit(records) {
+            self.resolve_pledges(records);
             self.announce(records);
         }
     }
