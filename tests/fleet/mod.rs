@@ -11,3 +11,4 @@ mod mqtt;
 mod shared;
 mod warnings;
 mod dedupe;
+mod rollout;

@@ -16,6 +16,7 @@ mod listing;
 mod logging;
 mod new;
 mod progress;
+mod publish;
 mod reload;
 mod replay;
 mod run;
@@ -88,6 +89,7 @@ enum Command {
     Test(test::Test),
     Replay(replay::Replay),
     Sign(sign::Sign),
+    Publish(publish::Publish),
 }
 
 /// The `stagehost` program.
@@ -117,6 +119,7 @@ pub fn main() -> ExitCode {
         Command::Test(test) => test.run(&common),
         Command::Replay(replay) => replay.run(&common),
         Command::Sign(sign) => sign.run(&common),
+        Command::Publish(publish) => publish.run(&common),
     };
     done.unwrap_or_else(|error| report(&error, common.json, is_run))
 }

@@ -43,6 +43,7 @@ fn show(status: &Value) {
         show_pipeline(name, pipeline);
     }
     answer("");
+    items(&status["stored"]).iter().for_each(show_stored);
     show_reload(&status["reload"]);
     for unused in items(&status["unused_state"]) {
         let [pipeline, stage, keys] = fields(unused, ["pipeline", "stage", "keys"]);
@@ -84,6 +85,16 @@ fn show_pipeline(name: &str, pipeline: &Value) {
             fields(stops, ["count", "outcome", "stage", "reason"]);
         answer(format_args!("    {count} {outcome} at {stage}: {reason}"));
     }
+}
+
+fn show_stored(stored: &Value) {
+    let [object, state, accepted] = fields(stored, ["object", "state", "accepted"]);
+    answer(format_args!("{object}: {state}; this node has {accepted}"));
+    if let Some(other) = stored["published"].as_str().filter(|hash| *hash != accepted) {
+        answer(format_args!("  published: {}", escaped(other)));
+    }
+    let error = stored["error"].as_str().unwrap_or_default();
+    error.lines().for_each(|line| answer(format_args!("  {}", escaped(line))));
 }
 
 fn show_reload(reload: &Value) {

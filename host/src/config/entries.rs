@@ -24,8 +24,10 @@ const WASM_ONLY: [&str; 9] =
 pub(super) struct EntrySettings {
     /// Its name in outcomes, and what its state goes by.
     name: Name,
-    /// The component to run.
+    /// The component to run: a path, or "nats:NAME" for one in an object store.
     wasm: Option<PathBuf>,
+    /// The NATS broker whose store has it. It may be left out when there is one.
+    broker: Option<String>,
     /// The built-in to run.
     builtin: Option<String>,
     /// The stage that it goes before.
@@ -213,6 +215,7 @@ impl EntrySettings {
     pub fn wasm(&self) -> Option<WasmSettings> {
         Some(WasmSettings {
             path: self.wasm.clone()?,
+            broker: self.broker.clone(),
             config: self.config.clone(),
             sha256: self.sha256,
             shadow: self.shadow.clone(),

@@ -19,6 +19,7 @@ mod rules;
 mod sagas;
 mod serving;
 mod sharing;
+mod stored;
 mod text;
 mod traces;
 mod trials;
@@ -38,6 +39,7 @@ pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What};
 pub(crate) use problem::Origin;
 pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;
+pub(crate) use stored::{Location, Stored};
 pub(crate) use text::read_text;
 
 use crate::connectors::mqtt::BrokerSettings;
@@ -170,6 +172,7 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     plan.traces = root.get("traces").and_then(|spot| traces::read(&spot, &plan.node, folder));
     wiring::check(&mut plan, root);
     dedupe::check(&mut plan, root);
+    stored::check(root);
     gossip::check(&plan, root);
     serving::check_inputs(&plan, root);
     actions::check(&plan, root);

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::flow::Flow;
 use super::lineage::Lineage;
 use super::problem::Origin;
+use super::stored::Location;
 use crate::connectors::http::{Peer, server};
 use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source, Target, nats};
@@ -212,11 +213,16 @@ impl PipelinePlan {
         self.stages.iter().filter_map(|(_, entry)| entry.builtin()).find(|it| it.name() == role)
     }
 
-    /// Its stage files and those of its policies, as written.
-    pub fn files(&self, plan: &Plan) -> Vec<PathBuf> {
+    /// Its Wasm stages and those of its policies.
+    pub fn wasm(&self, plan: &Plan) -> Vec<WasmSettings> {
         let wasm = self.stages.iter().filter_map(|(_, entry)| entry.wasm());
-        let wasm = wasm.chain(plan.policies_of(self).filter_map(|(_, policy)| policy.wasm()));
-        wasm.flat_map(|wasm| wasm.files().cloned().collect::<Vec<_>>()).collect()
+        wasm.chain(plan.policies_of(self).filter_map(|(_, policy)| policy.wasm())).collect()
+    }
+
+    /// Where those and their shadows come from.
+    pub fn files(&self, plan: &Plan) -> Vec<Location> {
+        let stages = self.wasm(plan);
+        stages.iter().flat_map(|it| it.files().map(move |file| plan.locate(it, file))).collect()
     }
 
     /// Whether it takes envelopes and checks no signature.

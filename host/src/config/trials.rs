@@ -4,6 +4,7 @@
 use super::document::Spot;
 use super::entries::EntrySettings;
 use super::problem::Origin;
+use super::stored;
 use crate::stages::{WasmSettings, filter, invoke, policy};
 
 pub(super) fn of(root: &Spot<'_>) -> Vec<(Origin, WasmSettings)> {
@@ -41,7 +42,9 @@ fn trial<T: serde::de::DeserializeOwned>(
     spot: &Spot<'_>,
     wasm: impl FnOnce(T) -> Option<WasmSettings>,
 ) -> Option<(Origin, WasmSettings)> {
-    let origin = spot.get("wasm")?.origin();
+    // A wrong config cannot say where a store is.
+    let is_file = |wasm: &Spot<'_>| wasm.as_str().and_then(stored::object).is_none();
+    let origin = spot.get("wasm").filter(is_file)?.origin();
     let settings = wasm(spot.read()?)?;
     let mut given = ["wasm", "sha256", "config", "fuel", "memory", "deadline"]
         .iter()

@@ -1,4 +1,4 @@
-//! Builds the stages of a plan. No connection is opened here, so `check` can do the same.
+//! Builds the stages of a plan. No input or destination is opened here, so `check` can do the same.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -138,7 +138,7 @@ impl Workshop {
         let peers = Arc::new(peers);
         let mut problems = Vec::new();
         self.meters.tidy();
-        self.programs.begin_round(&plan.publishers());
+        self.programs.begin_plan(plan);
         let assemblies = on_stage_thread(|| {
             let changed = plan.pipelines.iter().filter_map(|pipeline| {
                 let print = Print::of(plan, pipeline, &mut self.programs);
@@ -427,16 +427,16 @@ impl Site for Place<'_> {
 
     fn wasm(&mut self, settings: &WasmSettings) -> Result<Box<dyn Stage>, String> {
         let Workshop { programs, versions, ledger, testing, .. } = &mut *self.workshop;
-        let (folder, env, seat, policy) = (&self.plan.folder, &self.env, &self.seat, self.policy);
+        let (plan, env, seat, policy) = (self.plan, &self.env, &self.seat, self.policy);
         if let Some(testing) = testing {
             let program = match testing.swaps.get(seat.name.as_str()) {
-                Some(path) => programs.load(path, None)?,
-                None => programs.load(&folder.join(&settings.path), settings.sha256)?,
+                Some(path) => programs.load(&Location::File(path.clone()), None)?,
+                None => programs.load(&plan.locate(settings, &settings.path), settings.sha256)?,
             };
             return testing.start(&program, settings, env, seat);
         }
         let (stage, version) =
-            versions.start(programs, &Order { settings, folder, env, seat, policy, ledger })?;
+            versions.start(programs, &Order { settings, plan, env, seat, policy, ledger })?;
         self.made.versions.insert(seat.name.clone(), version);
         Ok(stage)
     }

@@ -100,7 +100,8 @@ impl NodeBuilder {
     }
 
     /// Whether to reload when the config file, or a stage, schema or policy that it names,
-    /// changes. It is off by default, and while the config says `watch = false`.
+    /// changes. It is off by default, and while the config says `watch = false`. Stages from
+    /// an object store are followed either way.
     pub fn watch(&mut self, watch: bool) -> &mut Self {
         self.watch = watch;
         self
@@ -126,6 +127,7 @@ impl NodeBuilder {
             Workshop::new(self.control, clock, key, ledger, subscribers, Some(folder.path()));
         workshop.bus = self.bus.clone();
         workshop.joins_fleet = true;
+        workshop.programs.mirror.keep_in(folder.path());
         self.observers.push(self.bus);
         let assemblies = workshop.assemble_to_run(&self.config, &Default::default())?;
         check_files(plan, None)?;

@@ -5,12 +5,12 @@ use std::{path::Path, sync::Arc};
 use super::Error;
 use super::assemble::{Workshop, on_stage_thread};
 use super::programs::{self, Programs};
-use crate::config::{Config, ConfigError, Origin, Problem};
+use crate::config::{Config, ConfigError, Location, Origin, Plan, Problem, Stored};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::pipeline::{Env, Seat};
 use crate::stages::WasmSettings;
-use crate::wasm::Program;
+use crate::wasm::{Program, StageFile};
 
 /// A Wasm stage that has loaded.
 pub(crate) struct Checked<'c> {
@@ -41,9 +41,9 @@ pub(crate) fn check(config: &Config) -> Result<Vec<Checked<'_>>, Error> {
             let policies = policies
                 .filter_map(|(name, it)| Some((format!("policy:{name}"), it.wasm()?, it.state())));
             for (name, settings, state) in own.into_iter().chain(policies) {
-                let path = config.plan.folder.join(&settings.path);
+                let at = config.plan.locate(&settings, &settings.path);
                 let program =
-                    workshop.programs.load(&path, settings.sha256).map_err(Error::failed)?;
+                    workshop.programs.load(&at, settings.sha256).map_err(Error::failed)?;
                 stages.push(Checked {
                     pipeline: &pipeline.name,
                     name,
@@ -56,6 +56,39 @@ pub(crate) fn check(config: &Config) -> Result<Vec<Checked<'_>>, Error> {
         }
     }
     Ok(stages)
+}
+
+/// Tries `file` in each place where `plan` runs `stored`, against empty state. The inner error
+/// is why a node would refuse it, and reads on from the name of the file.
+pub(crate) fn check_release(
+    plan: &Plan,
+    stored: &Stored,
+    file: &StageFile,
+) -> Result<Result<(), String>, Error> {
+    on_stage_thread(|| {
+        let traits = plan.node.personality.iter().map(|(name, it)| (name.clone(), it.0 as u8));
+        let env = Env { personality: Arc::new(traits.collect()), ..Env::alone() };
+        let mut programs = Programs::new(env.control.clone(), None);
+        programs.begin_round(&plan.publishers());
+        // While these last, the file is not compiled again.
+        let mut loaded = Vec::new();
+        let mut attempt = |settings: &WasmSettings| {
+            let program = programs.load_pinned(file, settings.sha256)?;
+            loaded.push(program.clone());
+            programs::start(&program, settings, &env, &Seat::default(), None).map(drop)
+        };
+        for stage in plan.pipelines.iter().flat_map(|pipeline| pipeline.wasm(plan)) {
+            let is_it = |written: &Path| plan.locate(&stage, written).stored() == Some(stored);
+            if is_it(&stage.path) {
+                attempt(&stage)?;
+            }
+            if stage.shadow.as_deref().is_some_and(is_it) {
+                let limits = stage.limits.rehearsing();
+                attempt(&WasmSettings { sha256: None, limits, ..stage.clone() })?;
+            }
+        }
+        programs.load_bytes(file).map(drop)
+    })
 }
 
 /// Reads a config file for the command line. If it is wrong, its stage files are tried even so, and the error
@@ -73,12 +106,12 @@ pub(crate) fn load(file: &Path) -> Result<Config, Error> {
         let (env, folder) = (Env::alone(), file.parent().unwrap_or(Path::new("")));
         let mut programs = Programs::new(env.control.clone(), None);
         for (origin, settings) in error.untried {
-            let path = folder.join(&settings.path);
-            let program = programs.load(&path, settings.sha256);
+            let at = Location::File(folder.join(&settings.path));
+            let program = programs.load(&at, settings.sha256);
             if let Err(why) =
                 program.and_then(|it| programs::start(&it, &settings, &env, &Seat::default(), None))
             {
-                let why = format_args!("this stage will not load: {}: {why}", path.display());
+                let why = format_args!("this stage will not load: {at}: {why}");
                 problems.push(Problem::new(origin, why));
             }
         }

@@ -18,6 +18,7 @@ mod gossip;
 mod inputs;
 mod invoker;
 mod live;
+mod mirror;
 mod operating;
 mod page;
 mod pending;
@@ -46,7 +47,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, watch};
 
 pub use builder::{NodeBuilder, Pipeline};
-pub(crate) use check::{Checked, check, load};
+pub(crate) use check::{Checked, check, check_release, load};
 use door::Door;
 use emitter::Doors;
 pub use emitter::Emitter;

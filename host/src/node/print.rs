@@ -31,7 +31,7 @@ pub(super) struct Print {
 
 impl Print {
     pub fn of(plan: &Plan, pipeline: &PipelinePlan, programs: &mut Programs) -> Self {
-        let hash = |path| programs.file(&plan.folder.join(path)).ok().map(|file| file.sha256);
+        let hash = |at| programs.file(&at).ok().map(|file| file.sha256);
         let files: Vec<_> = pipeline.files(plan).into_iter().map(hash).collect();
         let verifies = pipeline.stages.iter().any(|(_, entry)| entry.role == Some("verify"));
         let inputs = pipeline.from.iter().filter_map(|source| match source {

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::mirror::Mirror;
+use crate::config::{Location, Plan};
 use crate::message::PublicKey;
 use crate::pipeline::{Control, Env, Reader, Seat};
 use crate::settings::Sha256Hex;
@@ -11,7 +13,12 @@ use crate::stages::WasmSettings;
 pub(super) use crate::wasm::StageFile;
 use crate::wasm::{Loader, Priority, Program, WasmStage};
 
+type Files = BTreeMap<Location, Result<StageFile, String>>;
+
 pub(super) struct Programs {
+    pub mirror: Mirror,
+    /// Rounds get the files of the running plan, whatever the disk has by now.
+    pub stores_only: bool,
     control: Arc<Control>,
     cache: Option<PathBuf>,
     /// Made for the first Wasm stage.
@@ -21,7 +28,10 @@ pub(super) struct Programs {
     /// If there are none, no signature is needed.
     publishers: Vec<PublicKey>,
     /// Each file is read once in a round, so that what is compared and checked is what runs.
-    files: BTreeMap<PathBuf, Result<StageFile, String>>,
+    files: Files,
+    /// Those of the last round and of the running plan, while there are stored stages.
+    tried: Files,
+    running: Files,
 }
 
 /// The errors are for the user, and read on from the file's name.
@@ -29,40 +39,79 @@ impl Programs {
     /// `data` is the node's data folder, if there is one to keep a cache in.
     pub fn new(control: Arc<Control>, data: Option<&Path>) -> Self {
         Self {
+            mirror: Mirror::new(control.clone()),
+            stores_only: false,
             control,
             cache: data.map(|data| data.join("cache")),
             loader: None,
             priority: Priority::Normal,
             publishers: Vec::new(),
-            files: BTreeMap::new(),
+            files: Files::new(),
+            tried: Files::new(),
+            running: Files::new(),
         }
     }
 
-    /// Starts the loading of one plan.
+    /// Starts the loading of files that belong to no plan.
     pub fn begin_round(&mut self, publishers: &[PublicKey]) {
         self.publishers = publishers.into();
         self.files.clear();
     }
 
-    /// Lets go of the files that the round has read.
+    /// Starts the loading of one plan, whose stored stages it fetches.
+    pub fn begin_plan(&mut self, plan: &Plan) {
+        self.begin_round(&plan.publishers());
+        self.mirror.cover(plan);
+        if self.stores_only {
+            self.files.clone_from(&self.running);
+        }
+    }
+
+    /// Lets go of the files that the round has read, unless a publish may need them.
     pub fn end_round(&mut self) {
         self.priority = Priority::Low;
-        self.files.clear();
+        self.tried = std::mem::take(&mut self.files);
+        self.tried.retain(|at, _| at.stored().is_none() && !self.mirror.is_idle());
     }
 
-    pub fn file(&mut self, path: &Path) -> Result<StageFile, String> {
-        let read = || crate::wasm::read(path).map(StageFile::new);
-        self.files.entry(path.into()).or_insert_with(read).clone()
+    /// What the last round has loaded is about to run.
+    pub fn accept(&mut self) {
+        self.mirror.accept();
+        self.running = std::mem::take(&mut self.tried);
     }
 
-    pub fn load(&mut self, path: &Path, pin: Option<Sha256Hex>) -> Result<Program, String> {
-        let file = self.file(path)?;
+    pub fn file(&mut self, at: &Location) -> Result<StageFile, String> {
+        let read = || match at {
+            Location::File(path) => crate::wasm::read(path).map(StageFile::new),
+            Location::Stored(stored) => self.mirror.file(stored),
+        };
+        self.files.entry(at.clone()).or_insert_with(read).clone()
+    }
+
+    /// Says why a stage will not load from `at`, after that name.
+    pub fn blame(&mut self, at: &Location, why: String) -> String {
+        match at {
+            Location::File(_) => format!("{at}: {why}"),
+            Location::Stored(stored) => format!("{at}: {}", self.mirror.blame(stored, why)),
+        }
+    }
+
+    pub fn load(&mut self, at: &Location, pin: Option<Sha256Hex>) -> Result<Program, String> {
+        let file = self.file(at)?;
+        self.load_pinned(&file, pin)
+    }
+
+    pub fn load_pinned(
+        &mut self,
+        file: &StageFile,
+        pin: Option<Sha256Hex>,
+    ) -> Result<Program, String> {
         match pin {
             Some(pin) if pin != file.sha256 => Err(format!(
                 "its SHA-256 is {}, and `sha256` pins {pin}; restore that file, or change the pin",
                 file.sha256
             )),
-            _ => self.load_bytes(&file),
+            _ => self.load_bytes(file),
         }
     }
 

@@ -18,7 +18,7 @@ use super::remote::LastReload;
 use super::supervisor::Event;
 use super::watcher::{POLL, Watcher};
 use super::{Error, Shared, serving};
-use crate::config::{Config, ConfigError, Origin, Plan, Problem};
+use crate::config::{Config, ConfigError, Location, Origin, Plan, Problem};
 use crate::connectors::Source;
 use crate::message::format_timestamp;
 
@@ -63,6 +63,8 @@ pub(super) struct Reloader {
     /// The schemas and Cedar files of the latest attempt.
     data_files: Vec<PathBuf>,
     watch: bool,
+    /// What the files held when they were last read is not what runs.
+    files_refused: bool,
 }
 
 impl Reloader {
@@ -75,11 +77,13 @@ impl Reloader {
             prints: BTreeMap::new(),
             watcher: Watcher::default(),
             watch,
+            files_refused: false,
         }
     }
 
     /// These are about to run, as part of `plan`.
     pub fn accept(&mut self, plan: &Plan, assemblies: &[Assembly]) {
+        self.workshop.programs.accept();
         self.workshop.versions.keep_only(plan, &self.workshop.ledger);
         for assembly in assemblies {
             assembly.versions.values().for_each(|version| version.accept());
@@ -91,37 +95,80 @@ impl Reloader {
         // The files may have changed while the node was starting.
         let mut unchecked = true;
         loop {
-            let request = match self.watch && self.config.plan.node.watch {
+            let watching = self.watch && self.config.plan.node.watch;
+            let request = match watching || !self.workshop.programs.mirror.is_idle() {
                 true => requests.recv_timeout(POLL),
                 false => requests.recv().map_err(RecvTimeoutError::from),
             };
             let caller = match request {
                 Ok(Request::Reload(caller)) => Some(caller),
-                Err(RecvTimeoutError::Timeout) if self.watcher.poll() || unchecked => None,
-                Err(RecvTimeoutError::Timeout) => continue,
+                Err(RecvTimeoutError::Timeout) => None,
                 Ok(Request::Stop) | Err(RecvTimeoutError::Disconnected) => return,
             };
-            unchecked = false;
-            let before = self.config.plan.clone();
-            let result = self.reload(shared, runtime);
-            let news = caller.is_some() || before != self.config.plan;
-            self.report(&result, news, shared);
-            if let Some(caller) = caller {
+            let published = self.workshop.programs.mirror.take_news();
+            if caller.is_some() {
+                self.workshop.programs.mirror.ask_again();
+            }
+            // A config that was refused may have been waiting for what is published now.
+            let mended = published && self.files_refused;
+            let due =
+                caller.is_some() || (watching && (self.watcher.poll() || unchecked || mended));
+            let result = due.then(|| self.reload_files(caller.is_some(), shared, runtime));
+            unchecked &= !due;
+            if published && (!due || self.files_refused) {
+                self.reload_stored(shared, runtime);
+            }
+            let stored = self.workshop.programs.mirror.report();
+            shared.board.lock().stored = stored;
+            if let Some((caller, result)) = caller.zip(result) {
                 let _ = caller.send(result);
             }
         }
     }
 
-    fn reload(&mut self, shared: &Shared, runtime: &Handle) -> Result<Reloaded, Error> {
+    fn reload_files(
+        &mut self,
+        asked: bool,
+        shared: &Shared,
+        runtime: &Handle,
+    ) -> Result<Reloaded, Error> {
+        let before = self.config.plan.clone();
+        let result = self.read().and_then(|config| {
+            self.workshop.programs.mirror.narrow_to(&config.plan);
+            self.reload(config, shared, runtime)
+        });
+        self.files_refused = result.is_err();
+        self.report(&result, asked || before != self.config.plan, shared);
+        result
+    }
+
+    /// Takes what has been published into the running plan. It reads no file, since those may be
+    /// broken, or halfway through a release.
+    fn reload_stored(&mut self, shared: &Shared, runtime: &Handle) {
+        self.workshop.programs.stores_only = true;
+        let result = self.reload(self.config.clone(), shared, runtime);
+        self.workshop.programs.stores_only = false;
+        // The error of the files stays in `status` until they are mended.
+        if !self.files_refused || result.is_err() {
+            self.report(&result, false, shared);
+        }
+    }
+
+    fn reload(
+        &mut self,
+        config: Config,
+        shared: &Shared,
+        runtime: &Handle,
+    ) -> Result<Reloaded, Error> {
         if shared.control.is_draining() {
             return Err(Error::Stopped);
         }
-        let config = self.read()?;
         let (old, new) = (&self.config.plan, &config.plan);
         refuse_what_needs_a_restart(old, new, &config)?;
         check_files(new, Some(old))?;
         let assemblies = self.workshop.assemble_to_run(&config, &self.prints)?;
         if assemblies.is_empty() && new == old {
+            self.workshop.programs.accept();
             return Ok(Reloaded::default());
         }
         let bound = shared.board.lock().listening.as_ref().map(|it| (old, it.address));
@@ -167,10 +214,11 @@ impl Reloader {
         }
         let plan = &config.plan;
         for pipeline in &plan.pipelines {
-            pipeline
-                .files(plan)
-                .into_iter()
-                .for_each(|path| self.watcher.add(plan.folder.join(path)));
+            for file in pipeline.files(plan) {
+                if let Location::File(path) = file {
+                    self.watcher.add(path);
+                }
+            }
             for source in &pipeline.from {
                 match source {
                     Source::File(path) if !plan.folder.join(path).exists() => {
@@ -232,13 +280,24 @@ impl Reloader {
 }
 
 impl Workshop {
-    /// As `assemble`, for a start or a reload.
+    /// As `assemble`, for a start or a reload. A published version that will not load gives way
+    /// to the one that the node had.
     pub fn assemble_to_run(
         &mut self,
         config: &Config,
         running: &BTreeMap<String, Print>,
     ) -> Result<Vec<Assembly>, Error> {
-        let mut assemblies = self.assemble(&config.plan, running)?;
+        self.programs.mirror.begin_attempt();
+        let mut assemblies = loop {
+            let error = match self.assemble(&config.plan, running) {
+                Ok(assemblies) => break assemblies,
+                Err(error) => error,
+            };
+            let otherwise = self.programs.stores_only.then(|| error.to_string());
+            if self.control.is_draining() || !self.programs.mirror.fall_back(otherwise) {
+                return Err(error);
+            }
+        };
         config.check_reach()?;
         if !config.standalone {
             self.calls.executions.watch_ticks(&mut assemblies);

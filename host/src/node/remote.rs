@@ -33,6 +33,7 @@ pub(super) struct Board {
     pub pipelines: BTreeMap<String, Posted>,
     pub listening: Option<Listening>,
     pub reload: Option<LastReload>,
+    pub stored: Vec<super::mirror::Standing>,
     pub unused_state: Vec<UnusedState>,
 }
 

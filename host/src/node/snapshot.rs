@@ -30,8 +30,9 @@ impl Remote {
 
     /// It reads the ledger, and so may block.
     pub fn status(&self) -> Snapshot {
-        let Board { plan, ledger, started, pipelines, listening, reload, unused_state, .. } =
-            self.0.board.lock().clone();
+        let Board {
+            plan, ledger, started, pipelines, listening, reload, stored, unused_state, ..
+        } = self.0.board.lock().clone();
         let census = ledger.upgrade().and_then(|ledger| {
             ledger.census().inspect_err(|why| tracing::warn!("cannot read the ledger: {why}")).ok()
         });
@@ -62,6 +63,7 @@ impl Remote {
                 failed: last.failures,
             }),
             reload: json!(reload),
+            stored: stored.iter().map(|it| json!(it)).collect(),
             unused_state: json!(unused_state),
             dead_letters: census.as_ref().map(|it| it.dead_letters.values().sum()),
             ledger: census.as_ref().map(|it| Fill { bytes: it.bytes, limit: it.limit }),

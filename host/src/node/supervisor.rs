@@ -66,6 +66,7 @@ pub(super) fn start(
 ) -> Result<Node, Error> {
     let plan = Arc::new(reloader.config.plan.clone());
     reloader.accept(&plan, &assemblies);
+    let stored = reloader.workshop.programs.mirror.report();
     let workshop = &reloader.workshop;
     let (ledger, subscribers) = (workshop.ledger.clone(), workshop.subscribers.clone());
     let turnstile = workshop.turnstile.clone();
@@ -79,6 +80,7 @@ pub(super) fn start(
         pipelines: BTreeMap::new(),
         listening: None,
         reload: None,
+        stored,
         unused_state: Vec::new(),
     };
     let shared = Arc::new(Shared {

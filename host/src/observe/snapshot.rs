@@ -27,6 +27,8 @@ pub(crate) struct Snapshot {
     pub pipelines: BTreeMap<String, Pipeline>,
     pub reload: Value,
     pub reloads: Reloads,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stored: Vec<Value>,
     pub unused_state: Value,
     /// None, like all that is read from the ledger, if that cannot be read.
     pub dead_letters: Option<u64>,

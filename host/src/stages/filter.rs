@@ -19,6 +19,8 @@ pub(crate) struct Settings {
     pub importance: Importance,
     /// The stage that judges casual messages.
     pub wasm: Option<PathBuf>,
+    /// The NATS broker whose store has it. It may be left out when there is one.
+    broker: Option<String>,
     /// That stage's settings.
     config: Option<Json>,
     /// The SHA-256 that that stage's file must have.
@@ -38,8 +40,8 @@ pub(crate) enum Importance {
 
 impl Settings {
     pub fn wasm(&self) -> Option<WasmSettings> {
-        let (path, config) = (self.wasm.clone()?, self.config.clone());
-        Some(WasmSettings { path, config, sha256: self.sha256, ..WasmSettings::default() })
+        let (path, broker, config) = (self.wasm.clone()?, self.broker.clone(), self.config.clone());
+        Some(WasmSettings { path, broker, config, sha256: self.sha256, ..WasmSettings::default() })
     }
 }
 

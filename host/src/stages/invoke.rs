@@ -18,6 +18,8 @@ use crate::wasm::Limits;
 pub(crate) struct Settings {
     /// The component to run.
     wasm: Option<PathBuf>,
+    /// The NATS broker whose store has it. It may be left out when there is one.
+    broker: Option<String>,
     /// Other actions to run in order, and to undo if one fails.
     pub saga: Option<saga::Settings>,
     /// The component's settings.
@@ -44,6 +46,7 @@ impl Settings {
     pub fn wasm(&self) -> Option<WasmSettings> {
         Some(WasmSettings {
             path: self.wasm.clone()?,
+            broker: self.broker.clone(),
             config: self.config.clone(),
             sha256: self.sha256,
             shadow: self.shadow.clone(),

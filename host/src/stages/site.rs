@@ -27,8 +27,9 @@ pub(crate) type Peers = BTreeMap<String, Vec<PublicKey>>;
 /// A Wasm stage, as the config describes it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct WasmSettings {
-    /// As written: relative to the config file.
+    /// As written: relative to the config file, or the name of an object in a store.
     pub path: PathBuf,
+    pub broker: Option<String>,
     pub config: Option<Json>,
     pub limits: Limits,
     pub tick: Option<Duration>,

@@ -8,7 +8,7 @@ use crate::settings::{Count, List, Period, Size};
 const BASE_FUEL: u64 = 1_000_000_000;
 const FUEL_PER_BYTE: u64 = 1_000;
 
-pub(super) const MAX_FILE: Size = Size::mib(256);
+pub(crate) const MAX_FILE: Size = Size::mib(256);
 pub(super) const MAX_STACK: Size = Size::mib(1);
 /// Each memory reserves gigabytes of address space, however small it is.
 pub(super) const MAX_MEMORIES: usize = 16;

@@ -27,7 +27,7 @@ mod wasi;
 
 pub(crate) use binary::{component, read};
 pub(crate) use compile::Priority;
-pub(crate) use limits::Limits;
+pub(crate) use limits::{Limits, MAX_FILE};
 pub(crate) use load_error::LoadError;
 pub(crate) use loader::Loader;
 pub(crate) use log::TARGET as LOG_TARGET;

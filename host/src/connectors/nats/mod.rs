@@ -10,6 +10,7 @@ mod link;
 mod publisher;
 mod puller;
 mod settings;
+mod store;
 mod subject;
 
 pub(crate) use input::{Input, Watch};
@@ -17,4 +18,5 @@ pub(crate) use claims::{Attempt, Claim, ClaimKey, Claims, Terms};
 pub(crate) use link::Link;
 pub(crate) use publisher::Publisher;
 pub(crate) use settings::{Label, Settings, Subscription, is_url};
+pub(crate) use store::{Absence, Listing, ObjectName, Store};
 pub(crate) use subject::{Filter, check_subject, loops};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::file::{Setup, Subject};
 use super::rig::{Rig, stand_in_key};
 use super::{Meters, sources, will_not_load};
-use crate::config::Plan;
+use crate::config::{Location, Plan};
 use crate::connectors::http::Origin;
 use crate::ledger::Ledger;
 use crate::message::Clock;
@@ -89,10 +89,11 @@ impl Bench {
                 "`{name}` is a saga, which only a node can run; try the actions of its steps"
             )));
         }
-        self.programs.begin_round(&plan.publishers());
+        self.programs.begin_plan(&plan);
         for (stage, entry) in plan.pipelines.iter().flat_map(|pipeline| pipeline.stages.iter()) {
             if let Some(wasm) = entry.wasm() {
-                self.compile(swaps.get(stage).unwrap_or(&plan.folder.join(wasm.path)))?;
+                let swapped = swaps.get(stage).cloned().map(Location::File);
+ self.compile(&swapped.unwrap_or_else(|| plan.locate(&wasm, &wasm.path)))?;
             }
         }
         Ok(Loaded::Pipeline(plan, swaps.clone()))
@@ -100,11 +101,13 @@ impl Bench {
 
     pub(super) fn load_stage(&mut self, path: &Path) -> Result<Program, Error> {
         self.programs.begin_round(&[]);
-        self.compile(path)
+        self.compile(&Location::File(path.into()))
     }
 
-    fn compile(&mut self, path: &Path) -> Result<Program, Error> {
-        if let Some(build) = sources::build_command(path) {
+    fn compile(&mut self, at: &Location) -> Result<Program, Error> {
+        if let Location::File(path) = at
+            && let Some(build) = sources::build_command(path)
+        {
             if let Ok(false) = path.try_exists() {
                 return Err(will_not_load(path, format!("it is not built yet; run `{build}`")));
             }
@@ -113,8 +116,8 @@ impl Bench {
                 (self.warn)(format!("{source} is newer than {path}; run `{build}`"));
             }
         }
-        let program = on_stage_thread(|| self.programs.load(path, None))?;
-        let program = program.map_err(|why| will_not_load(path, why))?;
+        let program = on_stage_thread(|| self.programs.load(at, None))?;
+        let program = program.map_err(|why| will_not_load(Path::new(&at.to_string()), why))?;
         self.loaded.push(program.clone());
         Ok(program)
     }

@@ -13,7 +13,7 @@ use std::sync::{Arc, Weak};
 use serde_json::{Map, Value};
 
 use super::programs::{self, Programs};
-use crate::config::Plan;
+use crate::config::{Location, Plan};
 use crate::ledger::Ledger;
 use crate::pipeline::{Env, Policy, Seat, Stage, Storage};
 use crate::settings::Sha256Hex;
@@ -35,8 +35,7 @@ pub(super) struct Versions {
 /// One Wasm stage of a plan, and where it stands.
 pub(super) struct Order<'o> {
     pub settings: &'o WasmSettings,
-    /// What its paths are relative to.
-    pub folder: &'o Path,
+    pub plan: &'o Plan,
     pub env: &'o Env,
     pub seat: &'o Seat,
     pub policy: &'o Policy,
@@ -65,18 +64,17 @@ impl Versions {
         programs: &mut Programs,
         order: &Order<'_>,
     ) -> Result<(Box<dyn Stage>, Version), String> {
-        let path = order.folder.join(&order.settings.path);
-        let in_file = |why| format!("{}: {why}", path.display());
-        let file = programs.file(&path).map_err(in_file)?;
+        let at = order.plan.locate(order.settings, &order.settings.path);
+        let file = programs.file(&at).map_err(|why| programs.blame(&at, why))?;
         let mut version = Version { sha256: file.sha256, rollback: None, shadow: None };
         let stage = match order.settings.rollback {
             None => {
-                let stage = order.start(programs, &path).map_err(in_file)?;
+                let stage = order.start(programs, &at).map_err(|why| programs.blame(&at, why))?;
                 self.shadow(stage, programs, order, &mut version)
             }
             Some(rule) => {
-                let started = rollback::start(&self.history, rule, programs, order, &path);
-                let (stage, standing) = started.map_err(in_file)?;
+                let started = rollback::start(&self.history, rule, programs, order, &at);
+                let (stage, standing) = started.map_err(|why| programs.blame(&at, why))?;
                 version.rollback = Some(standing);
                 self.shadow(stage, programs, order, &mut version)
             }
@@ -105,22 +103,24 @@ impl Versions {
         version: &mut Version,
     ) -> Result<Box<dyn Stage>, String> {
         let Some(path) = &order.settings.shadow else { return Ok(Box::new(live)) };
-        let path = order.folder.join(path);
-        let in_file = |why| format!("its shadow {}: {why}", path.display());
-        let program = programs.load(&path, None).map_err(in_file)?;
-        let (seat, state) = (order.seat_of("shadow"), Some(order.ledger.reader()));
+        let (at, seat) = (order.plan.locate(order.settings, path), order.seat_of("shadow"));
         let limits = order.settings.limits.rehearsing();
         let settings = WasmSettings { limits, ..order.settings.clone() };
-        let candidate =
-            programs::start(&program, &settings, order.env, &seat, state).map_err(in_file)?;
-        let sha256 = Sha256Hex(program.sha256());
+        let started = programs.load(&at, None).and_then(|program| {
+            let state = Some(order.ledger.reader());
+            let candidate = programs::start(&program, &settings, order.env, &seat, state)?;
+            Ok((candidate, Sha256Hex(program.sha256())))
+        });
+        let (candidate, sha256) =
+            started.map_err(|why| format!("its shadow {}", programs.blame(&at, why)))?;
         self.comparisons.retain(|_, comparison| comparison.strong_count() > 0);
         let known = self.comparisons.entry((order.place(), version.sha256, sha256)).or_default();
         let comparison = known.upgrade().unwrap_or_else(|| Arc::new(Comparison::new(sha256)));
         *known = Arc::downgrade(&comparison);
         version.shadow = Some(comparison.clone());
         let stage = Shadowed::start(live, candidate, seat, order, comparison);
-        Ok(Box::new(stage.map_err(|error| in_file(format!("no thread can be started: {error}")))?))
+        let no_thread = |error| format!("its shadow {at}: no thread can be started: {error}");
+        Ok(Box::new(stage.map_err(no_thread)?))
     }
 }
 
@@ -139,8 +139,8 @@ impl Order<'_> {
         Seat { name: format!("{}:{role}", self.seat.name).into(), meter: None, ..self.seat.clone() }
     }
 
-    fn start(&self, programs: &mut Programs, path: &Path) -> Result<WasmStage, String> {
-        let program = programs.load(path, self.settings.sha256)?;
+    fn start(&self, programs: &mut Programs, at: &Location) -> Result<WasmStage, String> {
+        let program = programs.load(at, self.settings.sha256)?;
         programs::start(&program, self.settings, self.env, self.seat, Some(self.ledger.reader()))
     }
 }

@@ -1,7 +1,6 @@
 //! Goes back to the version before, when a new one fails messages which that one passes.
 
 use std::collections::VecDeque;
-use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -11,6 +10,7 @@ use serde_json::{Value, json};
 use super::Order;
 use super::history::{Facts, History, Refusal, Release};
 use super::shadow::Metered;
+use crate::config::Location;
 use crate::ledger::Ledger;
 use crate::message::{Message, format_timestamp};
 use crate::node::programs::Programs;
@@ -74,17 +74,17 @@ pub(super) fn start(
     rule: Rollback,
     programs: &mut Programs,
     order: &Order<'_>,
-    path: &Path,
+    at: &Location,
 ) -> Result<(Guarded, Arc<Standing>), String> {
     let Order { settings, env, seat, ledger, .. } = order;
-    let (file, place) = (programs.file(path)?, order.place());
+    let (file, place) = (programs.file(at)?, order.place());
     let config = settings.config.as_ref().map_or("{}".into(), |config| config.0.to_string());
     let newest = Release { sha256: file.sha256, config };
     let facts = || Ok::<_, String>(Facts::after(history.facts(ledger, &place)?, newest.clone()));
     // A file that breaks its pin is an error, refused or not.
     let refused =
         facts()?.refusal().is_some() && settings.sha256.is_none_or(|pin| pin == file.sha256);
-    let stage = (!refused).then(|| order.start(programs, path)).transpose()?;
+    let stage = (!refused).then(|| order.start(programs, at)).transpose()?;
     // Asked again, since the running version may have been rolled back during the compile.
     let facts = facts()?;
     let mut load = |Release { sha256, config }| {

@@ -35,6 +35,8 @@ pub(crate) struct Definition {
     trigger: Option<List<Decision>>,
     /// The stage that is its code.
     wasm: Option<PathBuf>,
+    /// The NATS broker whose store has it. It may be left out when there is one.
+    broker: Option<String>,
     /// That stage's settings.
     config: Option<Json>,
     /// The fuel of one call. The default is 1,000,000,000, and 1,000 for each payload byte.
@@ -101,6 +103,7 @@ impl Definition {
     pub fn wasm(&self) -> Option<WasmSettings> {
         Some(WasmSettings {
             path: self.wasm.clone()?,
+            broker: self.broker.clone(),
             config: self.config.clone(),
             sha256: self.sha256,
             limits: Limits::of(self.fuel, self.memory, self.deadline, self.allow_http.as_ref()),
