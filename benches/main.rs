@@ -4,6 +4,7 @@
 mod backlog;
 mod bridge;
 mod compare;
+mod fleet;
 mod graph;
 mod growth;
 mod invoke;
@@ -12,6 +13,9 @@ mod measure;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/support/mosquitto.rs"]
 mod mosquitto;
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../tests/support/nats.rs"]
+mod nats;
 mod peers;
 mod process;
 mod readings;
@@ -36,6 +40,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("hop", graph::hop),
     ("fan-out", graph::fan_out),
     ("invoke", invoke::over_http),
+    ("fleet", fleet::two_nodes),
     ("growth", growth::tenfold),
     ("idle", growth::idle),
     ("backlog", backlog::outage),

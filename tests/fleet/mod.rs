@@ -12,3 +12,4 @@ mod shared;
 mod warnings;
 mod dedupe;
 mod rollout;
+mod example;
