@@ -3,13 +3,13 @@
 mod bus;
 mod cluster;
 mod credentials;
+mod dedupe;
+mod example;
 mod inputs;
+mod mqtt;
 mod outputs;
+mod rollout;
 mod security;
 mod settings;
-mod mqtt;
 mod shared;
 mod warnings;
-mod dedupe;
-mod rollout;
-mod example;

@@ -60,7 +60,7 @@ fn warn_of_stages(pipeline: &PipelinePlan, spot: &Spot<'_>) {
             Some(Builtin::RateLimit(Some(_))) => {
                 ("each node has this rate limit to itself", "divide `max` among the nodes, or ")
             }
-            Some(Builtin::Dedupe(Some(ShortOr::Long(_)))) => (
+            Some(Builtin::Dedupe(Some(ShortOr::Long(it)))) if it.shared.0.is_none() => (
                 "`dedupe` misses a duplicate that goes to another node",
                 "set `dedupe = { shared = true }` with a NATS broker, or ",
             ),

@@ -14,7 +14,7 @@ use super::print::Print;
 use super::programs::Programs;
 use super::subscription::Subscribers;
 use super::versions::{Order, Version, Versions, tracer};
-use crate::config::{ConfigError, Entry, Flow, PipelinePlan, Plan, Problem, What};
+use crate::config::{ConfigError, Entry, Flow, Location, PipelinePlan, Plan, Problem, What};
 use crate::connectors::http::server::ClientSettings;
 use crate::connectors::nats::{self, Claims, Link, Terms};
 use crate::connectors::{Address, Format, Target};

@@ -60,7 +60,10 @@ impl Print {
             peers: verifies.then(|| plan.peers.clone()),
             mesh: meshed.then(|| plan.mesh.clone()),
             brokers: inputs.chain(outputs).map(|name| plan.brokers[name].clone()).collect(),
-            nats: streams.map(|name| plan.nats[name].clone()).collect(),
+            nats: streams
+                .chain(pipeline.dedupe_brokers())
+                .map(|name| plan.nats[name].clone())
+                .collect(),
             personality: plan.node.personality.clone(),
             implies_caller: implies_caller(plan, pipeline),
             governance: pipeline

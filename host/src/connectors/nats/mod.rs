@@ -1,11 +1,11 @@
 //! NATS JetStream, as an input, a destination and a store that several nodes share.
 
 mod api;
+mod claims;
 mod consumer;
 mod hand;
 mod input;
 mod item;
-mod claims;
 mod link;
 mod publisher;
 mod puller;
@@ -13,8 +13,8 @@ mod settings;
 mod store;
 mod subject;
 
-pub(crate) use input::{Input, Watch};
 pub(crate) use claims::{Attempt, Claim, ClaimKey, Claims, Terms};
+pub(crate) use input::{Input, Watch};
 pub(crate) use link::Link;
 pub(crate) use publisher::Publisher;
 pub(crate) use settings::{Label, Settings, Subscription, is_url};

@@ -93,7 +93,7 @@ impl Bench {
         for (stage, entry) in plan.pipelines.iter().flat_map(|pipeline| pipeline.stages.iter()) {
             if let Some(wasm) = entry.wasm() {
                 let swapped = swaps.get(stage).cloned().map(Location::File);
- self.compile(&swapped.unwrap_or_else(|| plan.locate(&wasm, &wasm.path)))?;
+                self.compile(&swapped.unwrap_or_else(|| plan.locate(&wasm, &wasm.path)))?;
             }
         }
         Ok(Loaded::Pipeline(plan, swaps.clone()))
