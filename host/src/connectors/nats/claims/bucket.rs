@@ -7,8 +7,8 @@ use std::time::Duration;
 use async_nats::HeaderMap;
 use async_nats::header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE;
 use async_nats::jetstream::context::{GetStreamErrorKind, PublishErrorKind};
-use async_nats::jetstream::stream::{LastRawMessageErrorKind, Stream};
-use async_nats::jetstream::{Context, ErrorCode, kv};
+use async_nats::jetstream::stream::{self, LastRawMessageErrorKind, Stream};
+use async_nats::jetstream::{Context, ErrorCode};
 use bytes::Bytes;
 use smol_str::SmolStr;
 
@@ -108,6 +108,10 @@ impl Bucket {
         tokio::time::sleep(PAUSE).await;
     }
 
+    fn stream_name(&self) -> String {
+        format!("KV_{}", self.terms.bucket)
+    }
+
     fn base(&self) -> String {
         format!("$KV.{}.", self.terms.bucket)
     }
@@ -115,7 +119,7 @@ impl Bucket {
     async fn try_open(&self) -> Result<Open, String> {
         let mut jetstream = self.link.jetstream().await?;
         jetstream.set_timeout(TIMEOUT);
-        let stream = match jetstream.get_stream(format!("KV_{}", self.terms.bucket)).await {
+        let stream = match jetstream.get_stream(self.stream_name()).await {
             Ok(stream) => stream,
             Err(error) => match error.kind() {
                 GetStreamErrorKind::JetStream(it) if it.kind() == ErrorCode::STREAM_NOT_FOUND => {
@@ -131,17 +135,24 @@ impl Bucket {
         Ok(open)
     }
 
+    /// As a stream with a bucket's settings. The client's `create_key_value` first asks about the
+    /// account, and cannot read what a 2.9 server answers.
     async fn create(&self, jetstream: &Context) -> Result<Stream, String> {
-        let config = kv::Config {
-            bucket: self.terms.bucket.clone(),
-            description: "Shared dedupe of stagehost".into(),
-            history: 1,
+        let config = stream::Config {
+            name: self.stream_name(),
+            description: Some("Shared dedupe of stagehost".into()),
+            subjects: vec![self.base() + ">"],
+            max_messages_per_subject: 1,
             max_age: self.terms.keep,
             num_replicas: self.link.replicas().await,
+            discard: stream::DiscardPolicy::New,
+            allow_rollup: true,
+            allow_direct: true,
+            deny_delete: true,
             ..Default::default()
         };
-        let made = jetstream.create_key_value(config).await;
-        Ok(made.map_err(|error| format!("it is missing, and cannot be made: {error}"))?.stream)
+        let made = jetstream.create_stream(config).await;
+        made.map_err(|error| format!("it is missing, and cannot be made: {error}"))
     }
 
     /// Raises the bucket's TTL to what this stage needs. Others may need more, so none lowers it.
