@@ -8,7 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::record::{Outlet, Record, Role};
-use super::walk::{Trip, Walk};
+use super::trip::Trip;
+use super::walk::Walk;
 use super::{
     Context, Env, Failure, Form, Intake, Key, Outcome, Reader, Reason, Seat, Slot, Space, Stage,
     StorageResult, Ticket, Verdict,

@@ -2,7 +2,7 @@
 
 use smol_str::SmolStr;
 
-use super::walk::Stop;
+use super::trip::Stop;
 use super::{Env, Failure, Form, Item, Reason, TraceParent, Verdict};
 use crate::message::{EnvelopeError, Kinds, Message, Priority, is_reserved_meta};
 

@@ -15,7 +15,8 @@ use smol_str::SmolStr;
 pub(super) use scribe::Scribe;
 
 use super::record::{Fate, Record, Role};
-use super::walk::{Trip, Walk};
+use super::trip::Trip;
+use super::walk::Walk;
 use super::{Failure, Outcome, Storage, Verdict, Waiting, clip};
 use crate::message::{Standing, State, Trace, Way};
 

@@ -10,7 +10,8 @@ use smol_str::{SmolStr, format_smolstr};
 use super::inbox::{LONGEST_HOLDUP, Stall};
 use super::lineage::Via;
 use super::record::Role;
-use super::walk::{Stop, Trip, Walk};
+use super::trip::{Stop, Trip};
+use super::walk::Walk;
 use super::{Failure, Reason, Seat, Slot, Ticket, Waiting};
 
 /// How often a wait in place looks for a stop or a reload.

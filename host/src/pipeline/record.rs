@@ -77,6 +77,12 @@ pub(crate) enum Fate {
     Failed(Box<Failure>),
 }
 
+impl Fate {
+    pub fn needs_a_row(&self) -> bool {
+        matches!(self, Self::Waits { .. } | Self::Failed(_))
+    }
+}
+
 impl Record {
     pub fn writes(&self) -> &[Write] {
         match &self.role {

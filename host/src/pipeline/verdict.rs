@@ -2,6 +2,8 @@
 
 use std::{borrow::Cow, fmt};
 
+pub(super) const MAX_DROP_REASON: usize = 256;
+
 /// A stage's answer for one message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -40,6 +42,14 @@ impl Verdict {
             Self::Continue => None,
             Self::Drop(reason) => Some(reason),
             Self::Fail(failure) => Some(failure.reason().as_str()),
+        }
+    }
+
+    /// A copy whose reason is no longer than an outcome's.
+    pub(super) fn clipped(&self) -> Self {
+        match self {
+            Self::Drop(reason) => Self::drop(clip(reason, MAX_DROP_REASON).to_owned()),
+            other => other.clone(),
         }
     }
 

@@ -3,49 +3,34 @@
 //! Stages only decide. Sends and writes are noted on a [`Record`] and carried out later for
 //! a whole run at once, which is why a run gives the results of one message at a time.
 
-use std::any::Any;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use smol_str::SmolStr;
 use tokio_util::sync::CancellationToken;
 
-use super::bus::Bus;
 use super::claims::Claimant;
-use super::invocation::Underway;
-use super::journal::{Journal, Mark};
-use super::lineage::{Scribe, Tracer, Via};
+use super::journal::Journal;
+use super::lineage::{Scribe, Via};
 use super::parking::Hold;
 use super::pledge::Pledges;
-use super::record::{Effects, Outlet, Record, Role};
+use super::record::{Outlet, Record, Role};
 use super::takes::Takes;
+use super::trip::{Stop, Trip};
 use super::turnstile::Pass;
+use super::verdict::MAX_DROP_REASON;
 use super::{
-    Context, Control, Failure, INPUT, Inbox, Keep, Outcome, Policy, Reader, Reason, Slot, Ticket,
-    Verdict, clip,
+    Context, Env, Failure, INPUT, Inbox, Keep, Outcome, Policy, Reader, Slot, Ticket, Verdict,
+    panicked,
 };
-use crate::message::{Clock, Message};
+use crate::message::Message;
 
-pub(super) const MAX_DROP_REASON: usize = 256;
 /// Past this, the stored rows of further children stand even if their input is refused.
 const MAX_WITHHELD: usize = 64 << 20;
-const GIVEN_BACK: &str = "a stop or a reload could not wait for this message";
 
-/// What a pipeline knows of its node.
-#[derive(Clone)]
-pub(crate) struct Env {
-    pub node: SmolStr,
-    pub pipeline: SmolStr,
-    pub max_message: usize,
-    pub personality: Arc<BTreeMap<String, u8>>,
-    pub clock: Arc<Clock>,
-    pub control: Arc<Control>,
-    pub lineage: Option<Arc<Tracer>>,
-    pub bus: Arc<Bus>,
-}
-
+/// What one thread needs to run stages, and what it knows of the tree in hand.
 pub(super) struct Walk {
     pub env: Env,
     pub journal: Journal,
@@ -73,62 +58,6 @@ pub(super) struct Walk {
     pub cancel: Option<CancellationToken>,
     pub scribe: Option<Box<Scribe>>,
     pub takes: Takes,
-}
-
-/// A message on its way.
-pub(super) struct Trip {
-    pub message: Message,
-    pub effects: Effects,
-    pub warnings: Vec<String>,
-    /// It is to leave no marks, state or stored rows.
-    pub traceless: bool,
-    /// How often it has failed at the stage in hand.
-    pub failures: u32,
-    /// How many captures have taken it.
-    pub takes: usize,
-    pub underway: Option<Box<Underway>>,
-    /// What is written from here on is a change that has yet to be applied.
-    pub tentative: Option<Mark>,
-    /// What its events go by, or 0.
-    pub number: u64,
-    /// While its stage is timed: how long that has spent on children.
-    pub elsewhere: Option<Duration>,
-    /// While its stage is timed: the hash of the Wasm file that has run.
-    pub file: Option<[u8; 32]>,
-    /// The id of its trace was made for it, by this node.
-    pub starts_trace: bool,
-}
-
-/// Where and how a trip ended.
-pub(super) struct Stop {
-    pub stage: SmolStr,
-    pub verdict: Verdict,
-    pub exposed: bool,
-}
-
-impl Trip {
-    pub fn new(message: Message) -> Self {
-        Self {
-            message,
-            effects: Effects::default(),
-            warnings: Vec::new(),
-            traceless: false,
-            failures: 0,
-            takes: 0,
-            underway: None,
-            tentative: None,
-            number: 0,
-            elsewhere: None,
-            file: None,
-            starts_trace: false,
-        }
-    }
-}
-
-impl Stop {
-    fn at_end() -> Self {
-        Self { stage: SmolStr::default(), verdict: Verdict::Continue, exposed: false }
-    }
 }
 
 impl Walk {
@@ -410,56 +339,6 @@ impl Walk {
     }
 }
 
-impl Verdict {
-    /// A copy whose reason is no longer than an outcome's.
-    pub(super) fn clipped(&self) -> Self {
-        match self {
-            Self::Drop(reason) => Self::drop(clip(reason, MAX_DROP_REASON).to_owned()),
-            other => other.clone(),
-        }
-    }
-}
-
-impl Failure {
-    /// Never an outcome: once the node halts, what is under way is left unacknowledged.
-    pub(crate) fn halted() -> Self {
-        Self::new(Reason::Deadline, "the node stopped before this message was done")
-    }
-
-    /// Never an outcome either: its input has it still, and brings it again.
-    pub(super) fn given_back() -> Self {
-        Self::new(Reason::Unreachable, GIVEN_BACK)
-    }
-
-    pub(super) fn is_given_back(&self) -> bool {
-        self.detail() == GIVEN_BACK && self.reason() == Reason::Unreachable
-    }
-
-    pub(super) fn is_interruption(&self) -> bool {
-        self.is_given_back() || *self == Self::halted()
-    }
-
-    /// Its tree is refused, and it is counted as a drop.
-    pub(crate) fn cancelled() -> Self {
-        Self::new(Reason::Deadline, "its caller has left")
-    }
-
-    pub(super) fn crossed() -> Self {
-        Self::stage_error(
-            "this message and one of another `order-by` key each hold a key of state that the other needs",
-        )
-    }
-
-    /// What a waiting caller is told of a copy that is still on its way.
-    pub(crate) fn slow() -> Self {
-        Self::new(Reason::Unreachable, "the destination is slow to confirm")
-    }
-
-    pub(crate) fn paused() -> Self {
-        Self::new(Reason::LedgerFull, "the pipeline is paused until the ledger has room")
-    }
-}
-
 #[inline]
 pub(super) fn call(
     mut cx: Context<'_>,
@@ -467,10 +346,4 @@ pub(super) fn call(
 ) -> Verdict {
     let verdict = catch_unwind(AssertUnwindSafe(|| stage(&mut cx)));
     cx.finish(verdict.unwrap_or_else(|panic| panicked(&*panic).into()))
-}
-
-pub(crate) fn panicked(panic: &(dyn Any + Send)) -> Failure {
-    let text = panic.downcast_ref::<String>().map(String::as_str);
-    let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-    Failure::new(Reason::Trap, format_args!("panicked: {}", text.unwrap_or("(no message)")))
 }

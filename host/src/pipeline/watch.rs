@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use smol_str::SmolStr;
 
 use super::bus::{Event, Phase};
-use super::walk::{Trip, Walk, call};
+use super::trip::Trip;
+use super::walk::{Walk, call};
 use super::{Context, Descent, Outcome, Seat, Slot, Stage, Verdict};
 
 impl Walk {

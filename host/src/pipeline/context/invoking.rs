@@ -6,7 +6,8 @@ use super::Context;
 use crate::message::Message;
 use crate::pipeline::invocation::{Actor, Duty, Fault, Invocation, Stopped, Underway, Wait};
 use crate::pipeline::record::{Fate, Outgoing};
-use crate::pipeline::walk::{Trip, call};
+use crate::pipeline::trip::Trip;
+use crate::pipeline::walk::call;
 use crate::pipeline::{Failure, Reason, Seat, TraceParent, Verdict};
 
 /// What a stage made of a copy of the message.

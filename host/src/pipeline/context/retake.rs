@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::Context;
 use crate::message::Message;
-use crate::pipeline::walk::Trip;
+use crate::pipeline::trip::Trip;
 use crate::pipeline::witness::Witness;
 use crate::pipeline::{Account, Seat, Seen, Verdict, panicked};
 

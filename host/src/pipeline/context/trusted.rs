@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
 use super::Context;
 use crate::message::Message;
 use crate::pipeline::record::{Fate, Outgoing};
-use crate::pipeline::{Brood, Env, Failure, Keep, Pledge, Reel, Space, Take, Write};
+use crate::pipeline::{Brood, Env, Failure, Keep, Pledge, Reel, Space, Take};
 
 impl Context<'_> {
     pub(crate) fn env(&self) -> &Env {
@@ -27,23 +26,6 @@ impl Context<'_> {
     /// The message with no rules on it. What is done through this is not undone on failure.
     pub(crate) fn trusted(&mut self) -> (&mut Message, &Env) {
         (&mut self.trip.message, &self.walk.env)
-    }
-
-    pub(crate) fn read(&mut self, space: Space, key: &[u8]) -> Option<Bytes> {
-        self.claim(space, key);
-        if let Some(tree) = self.walk.journal.in_doubt(space, key) {
-            self.walk.wait_for(tree);
-            self.walk.enter();
-        }
-        let value = self.walk.journal.get(space, key, self.walk.env.clock.now());
-        self.or_violate(value)
-    }
-
-    pub(crate) fn write(&mut self, write: Write) {
-        if self.trip.effects.writer.is_empty() {
-            self.trip.effects.writer = self.seat.name.clone();
-        }
-        self.walk.journal.write(write);
     }
 
     /// Has `pledge` share the fate of this message's writes.

@@ -8,7 +8,9 @@ use smol_str::SmolStr;
 use super::{Baton, Credential, Fault, Invocation, Stopped, Underway, Wait};
 use crate::message::Message;
 use crate::pipeline::record::Role;
-use crate::pipeline::walk::{MAX_DROP_REASON, Stop, Trip, Walk};
+use crate::pipeline::trip::{Stop, Trip};
+use crate::pipeline::verdict::MAX_DROP_REASON;
+use crate::pipeline::walk::Walk;
 use crate::pipeline::{Failure, INPUT, Reason, Slot, Ticket, Verdict, clip};
 
 const MAX_WARNINGS: usize = 64;

@@ -6,7 +6,7 @@ use super::Course;
 use crate::message::Message;
 use crate::pipeline::inbox::InRun;
 use crate::pipeline::levels::Levels;
-use crate::pipeline::walk::Stop;
+use crate::pipeline::trip::Stop;
 use crate::pipeline::{Env, Inbox, Intake, Item, Ticket};
 
 /// How many messages a scout is shown at once, when fewer than that are left of the last lot.

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Settler;
-use super::commit::fatal_cause;
+use super::judge::fatal_cause;
 use super::room::LOOK_AGAIN;
 use crate::message::State;
 use crate::pipeline::{

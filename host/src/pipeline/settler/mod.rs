@@ -8,6 +8,7 @@ mod direct;
 mod errands;
 mod errors;
 mod express;
+mod judge;
 mod lane;
 mod returns;
 mod room;

@@ -135,14 +135,6 @@ impl Settler {
         }
     }
 
-    pub(super) fn is_fatal(&self, record: &Record) -> bool {
-        self.policy.last_resort() == OnError::Panic
-            && matches!(record.outcome.verdict, Verdict::Fail(_))
-            && !record.is_strangers_doing()
-            && !record.is_parked()
-            && !record.is_cancelled()
-    }
-
     /// The bytes that a record is known to need. A destination that fails now may add to
     /// that, once for each outage.
     fn cost(&self, record: &Record) -> u64 {
