@@ -4,10 +4,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::message::Template;
-use crate::pipeline::{ErrorsAs, SEATS};
+use crate::pipeline::{ErrorsAs, MAX_THREADS};
 use crate::settings::{Period, ShortOr, Within};
 
-pub(super) type Concurrency = Within<1, { SEATS - 1 }>;
+pub(super) type Concurrency = Within<1, { MAX_THREADS - 1 }>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Flow {

@@ -10,7 +10,7 @@ use super::lineage::Lineage;
 use super::plan::{Base, Entry, PipelinePlan, What};
 use crate::connectors::Source;
 use crate::message::{Kinds, Priority, Template};
-use crate::pipeline::{Accepts, Intake, OnError, Order, Policy, Retry};
+use crate::pipeline::{Accepts, ErrorPolicy, Intake, OnError, Order, Retry};
 use crate::settings::{List, Name, Within};
 use crate::stages::Builtin;
 
@@ -126,7 +126,7 @@ pub(super) fn read(name: &str, spot: &Spot<'_>) -> Option<PipelinePlan> {
     Some(pipeline)
 }
 
-fn policy(settings: &PipelineSettings, spot: &Spot<'_>) -> Policy {
+fn policy(settings: &PipelineSettings, spot: &Spot<'_>) -> ErrorPolicy {
     let on_error = settings.on_error.or(settings.retry.and(Some(OnError::Retry)));
     let mut retry = settings.retry.unwrap_or_default();
     let at = spot.near("retry");
@@ -141,7 +141,7 @@ fn policy(settings: &PipelineSettings, spot: &Spot<'_>) -> Policy {
         }
     }
     let errors_as = settings.errors_to.as_ref().map(|to| to.parts().1);
-    let policy = Policy { on_error, retry, errors_as, direct: false };
+    let policy = ErrorPolicy { on_error, retry, errors_as, direct: false };
     if errors_as.is_some() && policy.last_resort() != OnError::DeadLetter {
         spot.near("errors-to")
             .error("this takes the place of dead letters, and with this `on-error` there are none");

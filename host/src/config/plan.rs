@@ -14,7 +14,7 @@ use crate::connectors::mqtt::BrokerSettings;
 use crate::connectors::{Address, Source, Target, nats};
 use crate::message::Kinds;
 use crate::observe::traces;
-use crate::pipeline::{Intake, MAX_MESSAGE, Order, Policy, Shared};
+use crate::pipeline::{ErrorPolicy, Intake, MAX_MESSAGE, Order, Shared};
 use crate::settings::{KeyText, List, Name, Period, ShortOr, Size, Within};
 use crate::stages::{Builtin, Governance, Peers, WasmSettings, gossip, verify};
 
@@ -142,7 +142,7 @@ pub(crate) struct PipelinePlan {
     pub intake: Intake,
     pub from: Vec<Source>,
     pub stages: Order<Entry>,
-    pub policy: Policy,
+    pub policy: ErrorPolicy,
     pub flow: Flow,
     pub description: Option<String>,
     /// Whether its action changes anything, if the config says.

@@ -22,7 +22,7 @@ use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::observe::recording::{Recorder, Recorders};
 use crate::pipeline::{
-    Bus, Control, Course, ERRORS, Env, Meters, Policy, STAGE_STACK, Scout, Seat, Shared, Slot,
+    Bus, Control, Course, ERRORS, Env, ErrorPolicy, Meters, STAGE_STACK, Scout, Seat, Shared, Slot,
     Space, Stage, Turn, Turnstile,
 };
 use crate::stages::{
@@ -231,7 +231,7 @@ struct Place<'w> {
     peers: &'w Arc<Peers>,
     env: Env,
     seat: Seat,
-    policy: &'w Policy,
+    policy: &'w ErrorPolicy,
     /// Which worker the stages are for, or 0 for the runner.
     worker: usize,
     implies_caller: bool,

@@ -12,12 +12,12 @@ use super::door::Door;
 use super::inputs::{Reader, Session};
 use super::remote::{Exit, Posted};
 use super::versions::Version;
-use crate::pipeline::{Policy, Running};
+use crate::pipeline::{ErrorPolicy, Running};
 
 pub(super) struct Live {
     pub running: Running,
     pub door: Arc<Door>,
-    pub exits: (Vec<Blueprint>, Policy),
+    pub exits: (Vec<Blueprint>, ErrorPolicy),
     pub versions: BTreeMap<SmolStr, Version>,
     /// It has a stage with a `tick` interval.
     pub ticks: bool,

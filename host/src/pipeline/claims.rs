@@ -8,7 +8,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use super::journal::seat_of;
+use super::journal::thread_of;
 use super::walk::Walk;
 use super::{Key, Space};
 
@@ -54,7 +54,7 @@ impl Walk {
             .last
             .get(&key)
             .copied()
-            .filter(|other| seat_of(*other) != seat_of(tree) && unsettled(other));
+            .filter(|other| thread_of(*other) != thread_of(tree) && unsettled(other));
         if std::iter::successors(before, |other| claims.waits.get(other).copied())
             .any(|it| it == tree)
         {

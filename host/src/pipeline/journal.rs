@@ -8,12 +8,12 @@ use foldhash::HashMap;
 
 use super::storage::{Key, Reader, Space, StorageResult, Write};
 
-/// The most threads that run one pipeline's stages. Each has a seat, and numbers its trees from
-/// that in steps of this.
-pub(crate) const SEATS: u64 = 129;
+/// The most threads that run one pipeline's stages. Each has an index, and numbers its trees
+/// from that in steps of this.
+pub(crate) const MAX_THREADS: u64 = 129;
 
-pub(super) fn seat_of(tree: u64) -> usize {
-    (tree % SEATS) as usize
+pub(super) fn thread_of(tree: u64) -> usize {
+    (tree % MAX_THREADS) as usize
 }
 
 pub(super) struct Journal {
@@ -80,14 +80,14 @@ impl Journal {
         }
     }
 
-    /// Goes on from the last tree of another seat.
-    pub fn take_seat(&mut self, tree: u64) {
+    /// Goes on from this tree, which is the last of the thread whose index it takes.
+    pub fn start_after(&mut self, tree: u64) {
         (self.tree, self.settled) = (tree, tree);
     }
 
     /// Starts the next tree.
     pub fn begin(&mut self, refusable: bool) {
-        self.tree += SEATS;
+        self.tree += MAX_THREADS;
         self.refusable = refusable;
     }
 

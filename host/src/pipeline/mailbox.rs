@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::command::Errand;
-use super::journal::{SEATS, seat_of};
+use super::journal::{MAX_THREADS, thread_of};
 use super::record::{Outlet, Record, Role};
 use super::settler::Express;
 
@@ -39,12 +39,12 @@ pub(super) struct Mailbox {
     pub recount: AtomicBool,
 }
 
-/// The last tree of each seat that is committed or refused.
-struct LastSettled([AtomicU64; SEATS as usize]);
+/// The last tree of each thread that is committed or refused.
+struct LastSettled([AtomicU64; MAX_THREADS as usize]);
 
 impl Default for LastSettled {
     fn default() -> Self {
-        Self(std::array::from_fn(|seat| (seat as u64).into()))
+        Self(std::array::from_fn(|thread| (thread as u64).into()))
     }
 }
 
@@ -157,7 +157,7 @@ impl Mailbox {
         let mut state = self.state.lock();
         for record in records {
             if record.ends_tree() {
-                self.settled.0[seat_of(record.tree)].store(record.tree, Release);
+                self.settled.0[thread_of(record.tree)].store(record.tree, Release);
                 state.trees_settled += 1;
             } else if matches!(record.role, Role::Child) {
                 state.children -= 1;
@@ -273,7 +273,7 @@ impl Outlet for Post {
     }
 
     fn settled(&self, tree: u64) -> u64 {
-        self.0.settled.0[seat_of(tree)].load(SeqCst)
+        self.0.settled.0[thread_of(tree)].load(SeqCst)
     }
 
     fn wait_for(&mut self, tree: u64) {

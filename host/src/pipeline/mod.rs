@@ -1,4 +1,4 @@
-//! The stage trait, placing by name, and the runner. It knows no stage and no protocol.
+//! The stage trait, placing by name, and the runner. It imports no stage and no protocol.
 //!
 //! A pipeline has two threads. The runner takes what is queued in the inbox through the
 //! stages, which only decide. The settler then sends, commits and acknowledges for many
@@ -21,11 +21,11 @@ mod levels;
 mod lineage;
 mod mailbox;
 mod meter;
+mod on_error;
 mod order;
 mod outcome;
 mod parking;
 mod pledge;
-mod policy;
 mod record;
 mod runner;
 mod running;
@@ -54,17 +54,17 @@ pub(crate) use harness::{MAX_MESSAGE, Passage};
 pub(crate) use inbox::Inbox;
 pub(crate) use intake::{Accepts, INPUT, Intake, sealed_meta};
 pub(crate) use item::{Acknowledge, Form, Item, Ticket};
-pub(crate) use journal::SEATS;
+pub(crate) use journal::MAX_THREADS;
 #[cfg(test)]
 pub(crate) use levels::Levels;
 pub(crate) use levels::PATIENCE;
 pub(crate) use lineage::{FileHash, Note, Tracer};
 pub(crate) use meter::{Meters, Reading};
+pub(crate) use on_error::{ErrorPolicy, ErrorsAs, OnError, Retry};
 pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
 pub(crate) use parking::parked_at;
 pub(crate) use pledge::Pledge;
-pub(crate) use policy::{ErrorsAs, OnError, Policy, Retry};
 pub(crate) use runner::{Course, Scout, Turn};
 pub(crate) use running::{MAX_STAGES, Running, STAGE_STACK};
 pub(crate) use settler::{Destination, ERRORS, Exits, Gauge, Observer};

@@ -17,7 +17,7 @@ use crate::message::{Id, Message, Trace};
 pub(crate) struct Record {
     pub outcome: Outcome,
     pub role: Role,
-    /// Rises with each tree of one seat.
+    /// Rises with each tree of one thread.
     pub tree: u64,
     pub refusable: bool,
     pub prepaid: bool,
@@ -149,12 +149,12 @@ pub(crate) trait Outlet: Send {
     /// No more is coming just now, so what was put should not wait for company.
     fn hurry(&mut self);
 
-    /// The last that is committed or refused of the trees of the same seat as `tree`.
+    /// The last that is committed or refused of the trees of the same thread as `tree`.
     fn settled(&self, tree: u64) -> u64;
 
     /// Waits until `tree` is settled, or the node halts.
     fn wait_for(&mut self, tree: u64);
 
-    /// The same, for every tree of any seat that has ended so far.
+    /// The same, for every tree of any thread that has ended so far.
     fn wait_for_all(&mut self);
 }

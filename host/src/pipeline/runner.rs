@@ -17,7 +17,7 @@ use run::Run;
 use super::command::{Command, Done, Errand, Swap};
 use super::mailbox::Mailbox;
 use super::walk::Walk;
-use super::{Inbox, Intake, Policy, Slot, Storage, Turnstile};
+use super::{ErrorPolicy, Inbox, Intake, Slot, Storage, Turnstile};
 use crate::message::{Message, Template};
 
 /// How many messages read one snapshot of the ledger.
@@ -38,7 +38,7 @@ pub(crate) struct Course {
     /// Every stage's name, in order, with the first of `slots` that is not before it.
     pub places: Vec<(SmolStr, usize)>,
     pub scout: Option<Scout>,
-    pub policy: Policy,
+    pub policy: ErrorPolicy,
     pub turn: Option<Turn>,
     pub turnstile: Arc<Turnstile>,
     /// The same stages again for each worker, if its `concurrency` is above 1.

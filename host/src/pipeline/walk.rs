@@ -22,7 +22,7 @@ use super::trip::{Stop, Trip};
 use super::turnstile::Pass;
 use super::verdict::MAX_DROP_REASON;
 use super::{
-    Context, Env, Failure, INPUT, Inbox, Keep, Outcome, Policy, Reader, Slot, Ticket, Verdict,
+    Context, Env, ErrorPolicy, Failure, INPUT, Inbox, Keep, Outcome, Reader, Slot, Ticket, Verdict,
     panicked,
 };
 use crate::message::Message;
@@ -45,7 +45,7 @@ pub(super) struct Walk {
     pub inbox: Option<Arc<Inbox>>,
     /// Messages to take again, each from the stage of this name.
     pub revived: VecDeque<(SmolStr, Message)>,
-    pub policy: Policy,
+    pub policy: ErrorPolicy,
     pub holds: Vec<Hold>,
     /// When it first waited in place, since a message last passed every stage.
     pub held_up: Option<Instant>,
@@ -72,7 +72,7 @@ impl Walk {
             returnable: false,
             inbox: None,
             revived: VecDeque::new(),
-            policy: Policy::default(),
+            policy: ErrorPolicy::default(),
             holds: Vec::new(),
             held_up: None,
             is_last: false,

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::notify::Send;
+use super::notify::Fanout;
 use super::{Build, Built, Site, fallible};
 use crate::connectors::Target;
 use crate::message::{Kinds, Message};
@@ -46,13 +46,13 @@ impl Build for Settings {
     }
 
     fn build(&self, site: &mut dyn Site) -> Built {
-        let (declared, send) =
-            (Kinds(self.kinds.clone()), Send::with_subscribers(&self.to.0, site));
-        fallible(move |cx| apply(cx, &declared, &send))
+        let (declared, fanout) =
+            (Kinds(self.kinds.clone()), Fanout::with_subscribers(&self.to.0, site));
+        fallible(move |cx| apply(cx, &declared, &fanout))
     }
 }
 
-fn apply(cx: &mut Context<'_>, declared: &Kinds, send: &Send) -> Result<Verdict, Failure> {
+fn apply(cx: &mut Context<'_>, declared: &Kinds, fanout: &Fanout) -> Result<Verdict, Failure> {
     let underway = cx.underway()?;
     if underway.record.result.is_some() {
         return Ok(Verdict::Continue);
@@ -71,7 +71,7 @@ fn apply(cx: &mut Context<'_>, declared: &Kinds, send: &Send) -> Result<Verdict,
     for mut message in emitted {
         let id = Ulid::new(Ulid::EVENT, &cx.env().clock);
         label(&mut message, &id.to_string(), &correlation_id);
-        send.offer(&message, cx);
+        fanout.offer(&message, cx);
         events.push(Event { id, kind: message.kind().into(), payload: message.shared_payload() });
     }
     staged.into_iter().for_each(|write| cx.write(write));

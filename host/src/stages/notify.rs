@@ -21,36 +21,41 @@ impl Build for Settings {
     }
 
     fn build(&self, site: &mut dyn Site) -> Built {
-        let send = Send::with_subscribers(&self.0.0, site);
-        if send.always.is_empty() && send.sometimes.is_empty() { Ok(None) } else { built(send) }
+        let fanout = Fanout::with_subscribers(&self.0.0, site);
+        if fanout.always.is_empty() && fanout.sometimes.is_empty() {
+            Ok(None)
+        } else {
+            built(fanout)
+        }
     }
 }
 
+/// The destinations of one stage, by their numbers in the pipeline.
 #[derive(Default)]
-pub(super) struct Send {
+pub(super) struct Fanout {
     always: Vec<usize>,
     sometimes: Vec<(usize, Condition)>,
 }
 
-impl Send {
+impl Fanout {
     pub fn to(targets: &[Target], format: Format, site: &mut dyn Site) -> Self {
-        let mut send = Self::default();
+        let mut fanout = Self::default();
         for mut target in targets.iter().cloned() {
             // Taken out, so that a new condition needs no new connection.
             let when = target.when.take();
             let lane = site.destination(&target, format);
             match when {
-                Some(when) => send.sometimes.push((lane, when)),
-                None => send.always.push(lane),
+                Some(when) => fanout.sometimes.push((lane, when)),
+                None => fanout.always.push(lane),
             }
         }
-        send
+        fanout
     }
 
     pub fn with_subscribers(targets: &[Target], site: &mut dyn Site) -> Self {
-        let mut send = Self::to(targets, Format::Payload, site);
-        send.always.extend(site.subscribers());
-        send
+        let mut fanout = Self::to(targets, Format::Payload, site);
+        fanout.always.extend(site.subscribers());
+        fanout
     }
 
     /// Notes copies of a message other than the one in hand.
@@ -62,7 +67,7 @@ impl Send {
     }
 }
 
-impl Stage for Send {
+impl Stage for Fanout {
     fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
         self.always.iter().for_each(|&lane| cx.send(lane));
         for (lane, when) in &self.sometimes {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::notify::Send;
+use super::notify::Fanout;
 use super::{Build, Built, Site, built};
 use crate::connectors::{Address, Format, Target};
 use crate::pipeline::{Context, Failure, Reason, Stage, Verdict, clip};
@@ -19,7 +19,7 @@ pub(crate) struct Settings(pub Target);
 impl Build for Settings {
     fn build(&self, site: &mut dyn Site) -> Built {
         if self.0.address != Address::Mesh {
-            return built(Send::to(std::slice::from_ref(&self.0), Format::Envelope, site));
+            return built(Fanout::to(std::slice::from_ref(&self.0), Format::Envelope, site));
         }
         let lanes = site.mesh().into_iter().map(|peer| {
             let lane = site.destination(&Address::Peer(peer.clone()).into(), Format::Envelope);

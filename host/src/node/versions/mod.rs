@@ -15,7 +15,7 @@ use serde_json::{Map, Value};
 use super::programs::{self, Programs};
 use crate::config::{Location, Plan};
 use crate::ledger::Ledger;
-use crate::pipeline::{Env, Policy, Seat, Stage, Storage};
+use crate::pipeline::{Env, ErrorPolicy, Seat, Stage, Storage};
 use crate::settings::Sha256Hex;
 use crate::stages::WasmSettings;
 use crate::wasm::WasmStage;
@@ -38,7 +38,7 @@ pub(super) struct Order<'o> {
     pub plan: &'o Plan,
     pub env: &'o Env,
     pub seat: &'o Seat,
-    pub policy: &'o Policy,
+    pub policy: &'o ErrorPolicy,
     pub ledger: &'o Arc<Ledger>,
 }
 

@@ -39,10 +39,10 @@ impl Runner {
         }
         // What it has written so far is claimed by nobody.
         self.walk.settle();
-        let workers = (1..).zip(replicas).map(|(seat, slots)| {
+        let workers = (1..).zip(replicas).map(|(thread, slots)| {
             let mut walk =
                 Walk::new(env.clone(), self.storage.reader(), Box::new(Post(self.mailbox.clone())));
-            walk.journal.take_seat(walk.outlet.settled(seat));
+            walk.journal.start_after(walk.outlet.settled(thread));
             fit(&mut walk);
             (walk, slots)
         });

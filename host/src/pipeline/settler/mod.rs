@@ -29,7 +29,7 @@ use returns::Returning;
 use super::mailbox::Mailbox;
 use super::record::{Fate, Record, Role};
 use super::{
-    Env, Event, Failure, INPUT, Inbox, Outcome, Phase, Policy, Storage, Throttle, Verdict,
+    Env, ErrorPolicy, Event, Failure, INPUT, Inbox, Outcome, Phase, Storage, Throttle, Verdict,
 };
 
 pub(super) type Gauges = Arc<Mutex<Vec<Arc<Gauge>>>>;
@@ -43,7 +43,7 @@ pub(crate) trait Observer: Send + Sync {
 pub(crate) struct Exits {
     /// In the order of their stages, and last the one for `ERRORS`.
     pub destinations: Vec<Destination>,
-    pub policy: Policy,
+    pub policy: ErrorPolicy,
 }
 
 pub(super) struct Settler {
@@ -54,7 +54,7 @@ pub(super) struct Settler {
     lanes: Vec<Lane>,
     pub gauges: Gauges,
     ending: Option<errands::Ending>,
-    policy: Policy,
+    policy: ErrorPolicy,
     /// Trees that have gone wrong, until their roots are answered.
     trouble: HashMap<u64, Trouble>,
     /// Set once an input that cannot be refused was not taken. What came after it may have
@@ -88,7 +88,7 @@ impl Settler {
         let mut settler = Self {
             lanes: Vec::new(),
             gauges: Gauges::default(),
-            policy: Policy::default(),
+            policy: ErrorPolicy::default(),
             trouble: HashMap::default(),
             refusing: None,
             returning: Returning::No,

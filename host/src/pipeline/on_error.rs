@@ -56,8 +56,7 @@ impl Retry {
 
     /// How long to wait after this many failures in a row.
     pub fn wait(self, failures: u32) -> Duration {
-        Policy { on_error: Some(OnError::Retry), retry: self, ..Policy::default() }
-            .backoff(failures)
+        doubled(self.backoff.0, self.max_backoff.0, failures)
     }
 }
 
@@ -72,8 +71,9 @@ pub(crate) enum ErrorsAs {
     Message,
 }
 
+/// A pipeline's `on-error`, `retry` and `errors-to`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Policy {
+pub(crate) struct ErrorPolicy {
     pub on_error: Option<OnError>,
     pub retry: Retry,
     /// Set if what would be a dead letter goes to another pipeline.
@@ -82,7 +82,7 @@ pub(crate) struct Policy {
     pub direct: bool,
 }
 
-impl Policy {
+impl ErrorPolicy {
     /// For a destination that is waited for however long it takes.
     const FIRST_WAIT: Duration = Duration::from_millis(100);
     const LONGEST_WAIT: Duration = Duration::from_secs(2);
@@ -115,12 +115,10 @@ impl Policy {
 
     /// How long to wait after this many failures in a row.
     pub fn backoff(&self, failures: u32) -> Duration {
-        let (first, longest) = match self.retries() {
-            true => (self.retry.backoff.0, self.retry.max_backoff.0),
-            false => (Self::FIRST_WAIT, Self::LONGEST_WAIT),
-        };
-        let doubled = first.saturating_mul(1 << failures.saturating_sub(1).min(30));
-        doubled.min(longest).mul_f64(1.0 - fastrand::f64() / 4.0)
+        match self.retries() {
+            true => self.retry.wait(failures),
+            false => doubled(Self::FIRST_WAIT, Self::LONGEST_WAIT, failures),
+        }
     }
 
     /// What is done once a failure is final.
@@ -129,13 +127,19 @@ impl Policy {
     }
 }
 
+/// With jitter, which takes up to a quarter off.
+fn doubled(first: Duration, longest: Duration, failures: u32) -> Duration {
+    let wait = first.saturating_mul(1 << failures.saturating_sub(1).min(30));
+    wait.min(longest).mul_f64(1.0 - fastrand::f64() / 4.0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn the_wait_doubles_with_jitter_up_to_its_limit() {
-        let policy = Policy { on_error: Some(OnError::Retry), ..Policy::default() };
+        let policy = ErrorPolicy { on_error: Some(OnError::Retry), ..ErrorPolicy::default() };
         for (failures, millis) in [(1, 200), (2, 400), (5, 3200), (9, 30_000), (u32::MAX, 30_000)] {
             let (full, waits) =
                 (Duration::from_millis(millis), [0; 9].map(|_| policy.backoff(failures)));
