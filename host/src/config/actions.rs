@@ -5,7 +5,7 @@ use super::plan::{Base, PipelinePlan, Plan};
 use super::wiring::settings_of;
 use crate::pipeline::invocation::{Actor, Duty, Fault};
 use crate::settings::suggest;
-use crate::stages::{Builtin, permit, policy, rate_limit::Over, saga};
+use crate::stages::{Builtin, governance, policy, rate_limit::Over, saga};
 
 /// The pipeline keys that an action refuses, and why.
 const UNFIT: [(&str, &str); 5] = [
@@ -190,7 +190,7 @@ fn check_kind(action: &PipelinePlan, plan: &Plan, spot: &Spot<'_>) {
         spot.near("kind")
             .error(format_args!("pipeline `{}` is already the action `{kind}`", first.name));
     }
-    let (tenants, namespace) = (&plan.governance.tenants, permit::namespace(kind));
+    let (tenants, namespace) = (&plan.governance.tenants, governance::namespace(kind));
     if !tenants.is_empty() && !tenants.keys().any(|tenant| plan.governance.entitles(tenant, kind)) {
         spot.near("base").warn(format_args!(
             "no tenant has `{namespace}` in its `namespaces`, so nobody can run `{kind}`"
@@ -231,7 +231,7 @@ fn check_tenants(plan: &Plan, root: &Spot<'_>) {
         if let Some(dotted) = tenant.namespaces.0.iter().find(|it| it.contains('.')) {
             root.near("tenants").near(name).near("namespaces").error(format_args!(
                 "a namespace ends before the first dot; write `{}`",
-                permit::namespace(dotted)
+                governance::namespace(dotted)
             ));
         }
     }

@@ -65,7 +65,7 @@ impl Build for Settings {
     fn build(&self, site: &mut dyn Site) -> Built {
         built(Handler(match (self.wasm(), &self.saga) {
             (Some(wasm), _) => site.wasm(&wasm)?,
-            (None, Some(saga)) => saga.handler(site)?,
+            (None, Some(saga)) => saga.handler(),
             (None, None) => {
                 return Err(
                     r#"the action has no handler; add `invoke = { wasm = "handler.wasm" }`"#.into(),

@@ -1,4 +1,6 @@
 //! The built-in stages: one to a file, each with its settings and tests.
+//!
+//! `site`, `governance`, `wasm_settings`, `parameters` and `shape` are what several of them share.
 
 pub(crate) mod adapters;
 pub(crate) mod auth;
@@ -9,10 +11,12 @@ pub(crate) mod dedupe;
 pub(crate) mod events;
 pub(crate) mod filter;
 pub(crate) mod gossip;
+pub(crate) mod governance;
 pub(crate) mod id;
 pub(crate) mod invoke;
 pub(crate) mod notify;
 pub(crate) mod observe;
+mod parameters;
 pub(crate) mod permit;
 pub(crate) mod policy;
 pub(crate) mod provenance;
@@ -27,10 +31,13 @@ pub(crate) mod transition;
 pub(crate) mod transport;
 pub(crate) mod validate;
 pub(crate) mod verify;
+mod wasm_settings;
 
 use serde::{Deserialize, Deserializer};
 
-pub(crate) use site::{Governance, Inner, Peers, Rollback, Site, WasmSettings};
+pub(crate) use governance::Governance;
+pub(crate) use site::{Inner, Peers, Site};
+pub(crate) use wasm_settings::{Rollback, WasmSettings};
 
 use crate::connectors::{Address, Target};
 use crate::pipeline::{Context, Failure, Stage, Verdict};

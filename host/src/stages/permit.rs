@@ -4,8 +4,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use smol_str::SmolStr;
 
+use super::governance::namespace;
 use super::{Build, Built, Governance, Site, fallible};
-use crate::message::Kinds;
 use crate::pipeline::invocation::{Actor, ActorType, Fault, Stopped};
 use crate::pipeline::{Failure, Reason, Verdict, clip};
 use crate::settings::{Grant, List};
@@ -19,28 +19,6 @@ pub(crate) struct Settings {
     roles: List<Grant>,
     /// The permissions, all of them.
     permissions: List<Grant>,
-}
-
-/// An organisation whose clients share their data.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct Tenant {
-    /// The namespaces of the actions that it may run, in which `*` stands for any text.
-    pub namespaces: List<String>,
-}
-
-/// `lending`, in `lending.accept_offer`.
-pub(crate) fn namespace(action: &str) -> &str {
-    action.split_once('.').map_or(action, |(namespace, _)| namespace)
-}
-
-impl Governance {
-    pub fn entitles(&self, tenant: &str, action: &str) -> bool {
-        match self.tenants.get(tenant) {
-            Some(tenant) => Kinds(tenant.namespaces.0.clone()).matches(namespace(action)),
-            None => self.tenants.is_empty(),
-        }
-    }
 }
 
 impl Build for Settings {

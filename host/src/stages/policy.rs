@@ -15,7 +15,7 @@ use smol_str::SmolStr;
 
 pub(crate) use definition::{Definition, Native};
 
-use super::{Build, Built, Site, built, validate};
+use super::{Build, Built, Site, built, parameters};
 use crate::pipeline::invocation::{Decision, Fault, Judgement, Stopped, Ulid};
 use crate::pipeline::{Context, Failure, Stage, Verdict};
 use crate::settings::{List, Name};
@@ -56,7 +56,7 @@ impl Stage for Policies {
 impl Policies {
     /// All of them run even after a block, so that the record has every objection.
     fn judge(&mut self, cx: &mut Context<'_>) -> Result<Verdict, Verdict> {
-        let parameters = validate::parameters(cx)?;
+        let parameters = parameters::parsed(cx)?;
         let record = &cx.underway()?.record;
         let (actor, action) = (record.facts.actor.clone(), record.action.clone());
         let actor = actor.ok_or_else(|| Verdict::fail("`auth` has not named a client"))?;

@@ -9,7 +9,6 @@ use serde::Deserialize;
 
 use course::{Course, Next};
 
-use super::Site;
 use super::shape::Shape;
 use crate::pipeline::invocation::{Invocation, Run, Step, StepStatus, Wait, Work};
 use crate::pipeline::{Context, Stage, TraceParent, Verdict};
@@ -48,8 +47,8 @@ pub(crate) struct UndoSettings {
 }
 
 impl Settings {
-    pub fn handler(&self, _: &mut dyn Site) -> Result<Box<dyn Stage>, String> {
-        Ok(Box::new(Saga(self.0.0.iter().map(StepSettings::planned).collect())))
+    pub fn handler(&self) -> Box<dyn Stage> {
+        Box::new(Saga(self.0.0.iter().map(StepSettings::planned).collect()))
     }
 
     /// The actions that it may run, those that undo included.

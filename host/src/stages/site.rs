@@ -1,16 +1,10 @@
 //! What a stage is built with.
 
-use std::{
-    collections::BTreeMap,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
 
-use schemars::JsonSchema;
-use serde::Deserialize;
-
-use super::{permit, policy, rate_limit, transition};
+use super::{Governance, WasmSettings, rate_limit};
 use crate::connectors::http::server::ClientSettings;
 use crate::connectors::nats::{Claims, Terms};
 use crate::connectors::{Format, Target};
@@ -18,49 +12,9 @@ use crate::ledger::Ledger;
 use crate::message::{PublicKey, SecretKey};
 use crate::observe::recording::Recorder;
 use crate::pipeline::{Env, Scout, Seat, Shared, Stage};
-use crate::settings::{Json, Period, Sha256Hex, Within};
-use crate::wasm::Limits;
 
 /// The keys that each known node signs with. This node is among them.
 pub(crate) type Peers = BTreeMap<String, Vec<PublicKey>>;
-
-/// A Wasm stage, as the config describes it.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct WasmSettings {
-    /// As written: relative to the config file, or the name of an object in a store.
-    pub path: PathBuf,
-    pub broker: Option<String>,
-    pub config: Option<Json>,
-    pub limits: Limits,
-    pub tick: Option<Duration>,
-    pub sha256: Option<Sha256Hex>,
-    pub shadow: Option<PathBuf>,
-    pub rollback: Option<Rollback>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Rollback {
-    /// How many failures of a new version bring back the one before.
-    pub failures: Within<1, 1000>,
-    /// The time in which they must fall.
-    pub within: Period,
-}
-
-impl WasmSettings {
-    /// The files that it runs, as written.
-    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.path].into_iter().chain(&self.shadow)
-    }
-}
-
-/// The tables that all actions of a node go by.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Governance {
-    pub tenants: BTreeMap<String, permit::Tenant>,
-    pub policies: BTreeMap<String, policy::Definition>,
-    pub machines: BTreeMap<String, transition::Machine>,
-}
 
 /// A stage that a built-in consults.
 pub(crate) enum Inner<'i> {

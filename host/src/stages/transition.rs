@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::validate::{self, invalid};
+use super::parameters::{self, invalid};
 use super::{Build, Built, Site, built};
 use crate::message::{Message, Place, Template};
 use crate::pipeline::invocation::{Fault, Move, Stopped};
@@ -87,7 +87,7 @@ impl Stage for Transition {
 impl Transition {
     /// `events` writes the move, in the same leg as this read. So no other comes between them.
     fn propose(&self, cx: &mut Context<'_>) -> Result<(), Verdict> {
-        let parameters = validate::parameters(cx)?;
+        let parameters = parameters::parsed(cx)?;
         let (entity, to) = self.wanted(cx, &parameters).map_err(|why| cx.refuse(*why))?;
         // A tenant's name has no slash.
         let key = format!("{}/{entity}", cx.underway()?.record.tenant().unwrap_or_default());

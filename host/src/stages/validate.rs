@@ -11,8 +11,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::parameters::{self, invalid};
 use super::{Build, Built, Site, built};
-use crate::pipeline::invocation::{Fault, Stopped};
 use crate::pipeline::{Context, Stage, Verdict};
 use crate::settings::{Json, ShortOr};
 use schema::Schema;
@@ -80,20 +80,10 @@ struct Validate(Arc<Schema>);
 
 impl Stage for Validate {
     fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
-        match parameters(cx).map(|parameters| self.0.mismatch(&parameters)) {
+        match parameters::parsed(cx).map(|parameters| self.0.mismatch(&parameters)) {
             Ok(None) => Verdict::Continue,
             Ok(Some(mismatch)) => cx.refuse(invalid(Some(mismatch.path), &mismatch.detail)),
             Err(verdict) => verdict,
         }
     }
-}
-
-/// The parameters, or else the answer for those that cannot be judged.
-pub(super) fn parameters(cx: &mut Context<'_>) -> Result<Arc<Value>, Verdict> {
-    let parsed = cx.underway()?.parameters();
-    parsed.map_err(|why| cx.refuse(Stopped::new(Fault::Malformed, "malformed", why)))
-}
-
-pub(super) fn invalid(path: Option<String>, detail: &str) -> Stopped {
-    Stopped { path, ..Stopped::new(Fault::Invalid, "validation_failed", detail) }
 }
