@@ -59,13 +59,8 @@ impl Browser {
             if newest_first { "DESC" } else { "ASC" }
         ))?;
         let headings = select.query_map((stamps.start(), stamps.end(), correlated), |row| {
-            let (stamp, random): (i64, i64) = (row.get(3)?, row.get(4)?);
             Ok(Heading {
-                id: Ulid::from_parts(
-                    Ulid::INVOCATION,
-                    stamp.cast_unsigned(),
-                    random.cast_unsigned(),
-                ),
+                id: invocations::id(Ulid::INVOCATION, row, 3)?,
                 account: account(row)?,
                 status: row.get(5)?,
                 correlation_id: row.get(6)?,

@@ -9,7 +9,7 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, Result};
 
 use super::{Ledger, outbox, schema};
 use crate::message::Priority;
-use crate::pipeline::StorageResult;
+use crate::pipeline::{StorageResult, parked_for};
 
 /// A count that is dear to make stands for this many times as long as it took.
 const REST: u32 = 100;
@@ -44,7 +44,7 @@ impl Ledger {
         }
         let mut parked = self.parked.lock();
         parked.retain(|place, _| oldest.contains_key(place));
-        for place in oldest.keys().filter(|(_, destination)| destination.starts_with('@')) {
+        for place in oldest.keys().filter(|(_, destination)| parked_for(destination).is_some()) {
             let start = Instant::now();
             if parked.get(place).is_none_or(|&(rows, until)| rows <= CHEAP || until <= start) {
                 let rows = outbox::backlog(&db, &place.0, &place.1)?;

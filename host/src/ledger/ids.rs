@@ -12,6 +12,7 @@ use rusqlite::{Connection, OptionalExtension, Params, Result};
 use super::Ledger;
 use super::spaces::Table;
 use super::writer::{execute, integer};
+use crate::message::Message;
 use crate::pipeline::{Space, StorageResult, Write};
 
 const KIND: &str = "ids";
@@ -136,6 +137,14 @@ impl Ledger {
             known.windows.push(Arc::downgrade(&window));
             Ok(IdMarks { space, window, span: known.span.clone() })
         })
+    }
+
+    /// Whether a `dedupe` stage has the id of this message.
+    pub fn has_seen(&self, pipeline: &str, stage: &str, message: &Message) -> StorageResult<bool> {
+        let sql = "SELECT 1 FROM spaces JOIN ids USING (space)
+                   WHERE kind = ?1 AND pipeline = ?2 AND name = ?3 AND key = ?4";
+        let key = [&message.timestamp().to_be_bytes()[..], &message.id().0].concat();
+        self.read(|db| db.prepare_cached(sql)?.exists((KIND, pipeline, stage, key)))
     }
 
     pub(super) fn prune_ids(&self, now: u64) -> StorageResult<()> {

@@ -15,7 +15,7 @@ use crate::pipeline::StorageResult;
 use crate::pipeline::invocation::{Event, Invocation, Saved, Status, Ulid};
 
 /// What `read` takes, in this order.
-pub(super) const COLUMNS: &str = "stamp, random, action, status, facts, parameters, result";
+const COLUMNS: &str = "stamp, random, action, status, facts, parameters, result";
 
 /// What needs no connection.
 pub(super) struct Encoded<'s> {
@@ -88,22 +88,18 @@ pub(super) fn write(db: &Connection, all: &[Encoded<'_>]) -> Result<()> {
 }
 
 /// From a row that starts with `COLUMNS`.
-pub(super) fn read(db: &Connection, row: &Row<'_>) -> Result<Invocation> {
-    let id = |prefix, row: &Row<'_>| {
-        let (stamp, random): (i64, i64) = (row.get(0)?, row.get(1)?);
-        Ok::<_, Error>(Ulid::from_parts(prefix, stamp.cast_unsigned(), random.cast_unsigned()))
-    };
+fn read(db: &Connection, row: &Row<'_>) -> Result<Invocation> {
     let sql =
         "SELECT stamp, random, kind, payload FROM events WHERE invocation = ?1 ORDER BY number";
     let mut select = db.prepare_cached(sql)?;
     let events = select.query_map([row.get::<_, i64>(0)?], |row| {
         let (kind, payload): (String, Vec<u8>) = (row.get(2)?, row.get(3)?);
-        Ok(Event { id: id(Ulid::EVENT, row)?, kind: kind.into(), payload: payload.into() })
+        Ok(Event { id: id(Ulid::EVENT, row, 0)?, kind: kind.into(), payload: payload.into() })
     })?;
     let status = row.get_ref(3)?.as_str()?;
     let status = Status::ALL.into_iter().find(|it| it.as_str() == status);
     Ok(Invocation {
-        id: Some(id(Ulid::INVOCATION, row)?),
+        id: Some(id(Ulid::INVOCATION, row, 0)?),
         action: row.get_ref(2)?.as_str()?.into(),
         status: status.ok_or_else(|| damaged(3, "an unknown status"))?,
         facts: serde_json::from_str(row.get_ref(4)?.as_str()?).map_err(|why| damaged(4, why))?,
@@ -112,6 +108,12 @@ pub(super) fn read(db: &Connection, row: &Row<'_>) -> Result<Invocation> {
         events: events.collect::<Result<_>>()?,
         repeated: false,
     })
+}
+
+/// From the columns `stamp` and `random`, of which the first is `at`.
+pub(super) fn id(prefix: [u8; 3], row: &Row<'_>, at: usize) -> Result<Ulid> {
+    let (stamp, random): (i64, i64) = (row.get(at)?, row.get(at + 1)?);
+    Ok(Ulid::from_parts(prefix, stamp.cast_unsigned(), random.cast_unsigned()))
 }
 
 pub(super) fn find(db: &Connection, id: Ulid) -> Result<Option<Invocation>> {
@@ -157,15 +159,5 @@ impl Ledger {
                 Ok((read(db, row)?, row.get_ref(7)?.as_str()?.into(), message))
             })
         })
-    }
-
-    /// The entities of a state machine, each with its state.
-    pub fn machine_space(&self, machine: &str) -> StorageResult<crate::pipeline::Space> {
-        self.space(super::spaces::Table::Keys, "machine", "", machine)
-    }
-
-    /// The idempotency keys of an action.
-    pub fn idempotency_space(&self, action: &str) -> StorageResult<crate::pipeline::Space> {
-        self.space(super::spaces::Table::Keys, "idempotency", "", action)
     }
 }

@@ -1,4 +1,5 @@
-//! Keys with a value and perhaps an expiry: state, content keys and pins.
+//! Keys with a value and perhaps an expiry: state, content keys, pins, idempotency keys, and the
+//! entities of state machines.
 
 use rusqlite::{Connection, Result};
 

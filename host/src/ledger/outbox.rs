@@ -6,7 +6,9 @@ use smol_str::SmolStr;
 use super::writer::{BATCH_BYTES, BATCH_ROWS, execute, integer};
 use super::{Ledger, column_time, dead_letters, lineage};
 use crate::message::{Priority, Stored};
-use crate::pipeline::{Failure, Finished, Outcome, PATIENCE, Reason, StorageResult, Waiting};
+use crate::pipeline::{
+    Failure, Finished, Outcome, PATIENCE, Reason, StorageResult, Waiting, parked_for,
+};
 
 /// A row as it is read. Its message is decoded once the connection is free again.
 struct Encoded {
@@ -59,7 +61,7 @@ impl Ledger {
         destination: &str,
         ended: &mut dyn FnMut(&Outcome),
     ) -> StorageResult<u64> {
-        let (reason, what, name) = match destination.strip_prefix('@') {
+        let (reason, what, name) = match parked_for(destination) {
             Some(stage) => (Reason::StageError, "stage", stage),
             None => (Reason::Unreachable, "destination", destination),
         };

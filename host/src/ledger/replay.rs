@@ -3,7 +3,7 @@
 use super::rows::{Entry, Shelf};
 use super::writer::execute;
 use super::{Ledger, column_time, outbox};
-use crate::message::{Message, Stored};
+use crate::message::Stored;
 use crate::pipeline::{Storage, StorageResult, Waiting};
 
 const DELETE: &str = "DELETE FROM dead_letters WHERE number = ?1";
@@ -19,14 +19,6 @@ pub(crate) struct Requeued {
 impl Ledger {
     pub fn dead_letter(&self, number: i64) -> StorageResult<Option<Entry>> {
         self.read(|db| Shelf::DeadLetters.entry(db, number))
-    }
-
-    /// Whether a `dedupe` stage has the id of this message.
-    pub fn has_seen(&self, pipeline: &str, stage: &str, message: &Message) -> StorageResult<bool> {
-        let sql = "SELECT 1 FROM spaces JOIN ids USING (space)
-                   WHERE kind = 'ids' AND pipeline = ?1 AND name = ?2 AND key = ?3";
-        let key = [&message.timestamp().to_be_bytes()[..], &message.id().0].concat();
-        self.read(|db| db.prepare_cached(sql)?.exists((pipeline, stage, key)))
     }
 
     /// Moves the letters that are still there, in order and in one transaction, and counts them.

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::ErrorKind;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rusqlite::config::DbConfig::{SQLITE_DBCONFIG_ENABLE_QPSG, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE};
 use rusqlite::{Connection, OpenFlags, Result, TransactionBehavior};
@@ -68,9 +68,7 @@ pub(super) fn open_to_read(path: &Path) -> Result<Connection, LedgerError> {
     })?;
     // Any reader makes the log's files if they are missing, and only one that could write
     // removes them again.
-    let mut log = file.clone().into_os_string();
-    log.push("-wal");
-    let access = match Path::new(&log).exists() {
+    let access = match log_of(&file).exists() {
         true => OpenFlags::SQLITE_OPEN_READ_ONLY,
         false => OpenFlags::SQLITE_OPEN_READ_WRITE,
     };
@@ -81,6 +79,13 @@ pub(super) fn open_to_read(path: &Path) -> Result<Connection, LedgerError> {
         0 => Err(absent()),
         _ => Ok(db),
     }
+}
+
+/// The write-ahead log of a ledger whose path has no symbolic link.
+pub(super) fn log_of(file: &Path) -> PathBuf {
+    let mut log = file.as_os_str().to_owned();
+    log.push("-wal");
+    log.into()
 }
 
 fn known_version(db: &Connection, path: &Path, known: usize) -> Result<usize, LedgerError> {

@@ -106,6 +106,16 @@ impl Ledger {
         self.space(Table::Messages, "stored", pipeline, stage)
     }
 
+    /// The entities of a state machine, each with its state.
+    pub fn machine_space(&self, machine: &str) -> StorageResult<Space> {
+        self.space(Table::Keys, "machine", "", machine)
+    }
+
+    /// The idempotency keys of an action.
+    pub fn idempotency_space(&self, action: &str) -> StorageResult<Space> {
+        self.space(Table::Keys, "idempotency", "", action)
+    }
+
     pub(super) fn space(
         &self,
         table: Table,

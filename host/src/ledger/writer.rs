@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 use rusqlite::{Connection, Params, Result};
 
 use super::spaces::Unsaved;
-use super::{Ledger, room};
+use super::{Ledger, room, schema};
 use crate::pipeline::StorageResult;
 
 /// The write-ahead log starts over after the commit that takes it past this size.
@@ -28,9 +28,8 @@ impl Writer {
     pub fn new(db: Connection, path: &Path) -> Result<Self> {
         let saved_stamp = integer(&db, "SELECT last_stamp FROM node", [])?.cast_unsigned();
         // SQLite puts the log beside the target of a symbolic link.
-        let mut log = path.canonicalize().unwrap_or_else(|_| path.into()).into_os_string();
-        log.push("-wal");
-        Ok(Self { unsaved: Unsaved::after(&db)?, db, saved_stamp, log: log.into() })
+        let log = schema::log_of(&path.canonicalize().unwrap_or_else(|_| path.into()));
+        Ok(Self { unsaved: Unsaved::after(&db)?, db, saved_stamp, log })
     }
 
     /// Some errors end the transaction themselves, and some leave it open.

@@ -63,7 +63,7 @@ pub(crate) use meter::{Meters, Reading};
 pub(crate) use on_error::{ErrorPolicy, ErrorsAs, OnError, Retry};
 pub(crate) use order::{Misplaced, Order};
 pub use outcome::Outcome;
-pub(crate) use parking::parked_at;
+pub(crate) use parking::{parked_at, parked_for};
 pub(crate) use pledge::Pledge;
 pub(crate) use runner::{Course, Scout, Turn};
 pub(crate) use running::{MAX_STAGES, Running, STAGE_STACK};

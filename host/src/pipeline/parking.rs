@@ -22,6 +22,11 @@ pub(crate) fn parked_at(stage: &str) -> SmolStr {
     format_smolstr!("@{stage}")
 }
 
+/// The reverse: the stage that the rows of `destination` wait for, if they wait for one.
+pub(crate) fn parked_for(destination: &str) -> Option<&str> {
+    destination.strip_prefix('@')
+}
+
 /// A stage that has rows in the outbox.
 pub(super) struct Hold {
     pub stage: SmolStr,
