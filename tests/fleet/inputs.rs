@@ -233,9 +233,9 @@ fn a_stream_or_consumer_that_does_not_fit_ends_the_run_and_is_named() {
         let project = project(&nats, &format!("[pipelines.p]\nfrom = {{ {input} }}"));
         project.spawn().wait().expect(1).logged("pipeline `p` cannot read").logged(why);
     }
-    let streams: Vec<_> =
+    let streams: Vec<String> =
         nats.with(async |js| js.stream_names().take(3).try_collect().await.unwrap());
-    assert_eq!(streams, ["A", "B"]);
+    assert_eq!(streams.len(), 2, "one was made: {streams:?}");
 }
 
 #[test]

@@ -111,6 +111,8 @@ fn messages_wait_in_order_for_a_stream_for_room_in_it_and_for_its_server() {
     let waiting = || connection(&project, "nats:bus:out")["waiting"].clone();
     node.send(lines(&sent[..600]));
     node.wait_for_log("no stream answers for `out`");
+    let state = connection(&project, "nats:bus:out")["state"].to_string();
+    assert!(state.contains("unreachable") && state.contains("no stream answers"), "{state}");
 
     let mut config = stream::Config {
         name: "OUT".into(),

@@ -279,3 +279,61 @@ fn a_stop_keeps_what_no_input_could_bring_again() {
         assert_eq!(scene.taken(&scene.project.start(), 1), ["typed"]);
     }
 }
+
+#[test]
+fn a_reload_gives_back_the_passes_of_a_rate_limit_and_the_rows_of_children() {
+    let limit = "builtin = 'rate-limit'\nconfig = { max = 30, window = '1h' }";
+    let stages = format!(
+        "[[pipelines.p.stages]]\nname = 'limit'\n{limit}\n{}\n\
+         [[pipelines.p.stages]]\nname = 'keep'\nbuiltin = 'store'\nconfig.priority = 2\n",
+        probe("[['emit', 'child of $payload'], ['flush']]")
+    );
+    let to = "to = { url = 'URL' }\n";
+    let scene = Scene::new(&format!("{FROM}{to}{stages}"));
+    // The first child is confirmed, and then its parent is not.
+    let taken = scene.taken.clone();
+    scene.web.answer(move |request| match request.target() == "/right" {
+        true => {
+            taken.lock().push(request.text().into());
+            whole("200 OK", "")
+        }
+        false => whole(if request.text() == "child of 0" { "200 OK" } else { "503 Away" }, ""),
+    });
+    let node = scene.project.start();
+    scene.broker.publish_lines("in", lines(&numbers(30)));
+    scene.wait_until_paused(&node);
+    scene.edit("/wrong", "/right");
+    scene.project.reload();
+    scene.broker.wait_for_log(ACKNOWLEDGED, 30);
+    node.stop().expect(0);
+    assert_eq!(BTreeSet::from_iter(scene.taken.lock().iter()).len(), 60);
+    assert_eq!(scene.rows("messages"), 60);
+}
+
+#[test]
+fn a_pipeline_that_is_renamed_during_an_outage_strands_nothing_in_its_session() {
+    let scene = Scene::new(&format!("{FROM}{TO}"));
+    let node = scene.project.start();
+    scene.broker.publish_lines("in", lines(&numbers(50)));
+    scene.wait_until_paused(&node);
+    scene.edit("pipelines.p", "pipelines.renamed");
+    scene.project.reload();
+    scene.broker.wait_for_log(ACKNOWLEDGED, 50);
+    assert_eq!(["outbox", "dead_letters"].map(|it| scene.rows(it)), [0, 50]);
+}
+
+#[test]
+fn a_slow_reload_takes_nothing_from_a_pipeline_that_it_does_not_wait_for() {
+    let slow = "[pipelines.slow]\nfrom = 'stdin'\nkind = 'old'\n\
+                [[pipelines.slow.stages]]\nname = 'work'\nwasm = 'probe.wasm'\n\
+                config.process = [['log', 'warn', 'at work'], ['sleep', 3000]]\n";
+    let scene = Scene::new(&format!("{FROM}{TO}{slow}"));
+    let mut node = scene.project.start();
+    scene.broker.publish("in", "waits");
+    scene.wait_until_paused(&node);
+    scene.edit("'old'", "'new'");
+    node.send("x\n");
+    node.wait_for_log("at work");
+    scene.project.reload();
+    assert!(!node.log().contains("will come again"), "{}", node.log());
+}

@@ -22,7 +22,11 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
     for pipeline in &mut plan.pipelines {
         let spot = root.near("pipelines").near(&pipeline.name);
         let (is_action, gossips) = (pipeline.is_action(), pipeline.gossips());
+        let (has_workers, mut custom) = (pipeline.flow.concurrency > 1, None);
         for (stage, entry) in pipeline.stages.iter_mut() {
+            if !matches!(entry.what, What::Builtin(_)) {
+                custom.get_or_insert(stage.to_owned());
+            }
             let What::Builtin(Builtin::Dedupe(Some(ShortOr::Long(dedupe)))) = &mut entry.what
             else {
                 continue;
@@ -34,6 +38,12 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
                 continue;
             }
             name_nats_broker(&mut shared.broker, root, &spot);
+            // Its children and its state would have workers take keys in any order.
+            if let Some(custom) = custom.as_ref().filter(|_| has_workers) {
+                spot.error(format_args!(
+                    "with `concurrency`, stage `{custom}` cannot come before a shared `dedupe`, as workers on two nodes could wait for each other for ever; place it after `{stage}`, or in a pipeline that feeds this one"
+                ));
+            }
             if gossips {
                 spot.warn("gossip is meant for every node, and with shared marks only one of those that share them takes each message");
             }

@@ -18,6 +18,24 @@ impl Plan {
         }
         reached
     }
+
+    /// The pipelines that are `starts`, and all that can hold one of them up or be held up by
+    /// it: through copies or through shared state, however many steps away.
+    pub fn bound_up_with(&self, starts: impl Fn(&PipelinePlan) -> bool) -> BTreeSet<String> {
+        let touch = |a: &PipelinePlan, b: &PipelinePlan| {
+            a.feeds().any(|fed| fed == b.name)
+                || b.feeds().any(|fed| fed == a.name)
+                || self.states_of(a).any(|state| self.states_of(b).any(|its| its == state))
+        };
+        let (mut next, mut rest): (Vec<_>, Vec<_>) =
+            self.pipelines.iter().partition(|it| starts(it));
+        let mut bound = BTreeSet::new();
+        while let Some(pipeline) = next.pop() {
+            next.extend(rest.extract_if(.., |other| touch(pipeline, other)));
+            bound.insert(pipeline.name.clone());
+        }
+        bound
+    }
 }
 
 impl PipelinePlan {

@@ -177,7 +177,14 @@ impl fmt::Display for Source {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)
             }
             Self::Nats { broker, subscription } => {
-                write!(f, "nats:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)
+                write!(
+                    f,
+                    "nats:{}:{}",
+                    broker.as_deref().unwrap_or_default(),
+                    subscription.filter
+                )?;
+                // One subject may be read from several streams.
+                subscription.stream.iter().try_for_each(|stream| write!(f, "@{}", stream.0))
             }
         }
     }

@@ -45,6 +45,7 @@ impl Supervisor {
         let touched: Vec<_> =
             assemblies.iter().map(|assembly| assembly.env.pipeline.to_string()).collect();
         self.park_readers();
+        self.stop_consuming().await;
         let shared = self.shared.clone();
         let no_legs = if holdings(&old) == holdings(&plan) {
             None
@@ -61,7 +62,7 @@ impl Supervisor {
         let mut grants = Grants::new();
         for name in &touched {
             self.subscribe(name, &mut grants).await?;
-            self.consume(name, &mut grants).await;
+            self.consume(name, &mut grants);
         }
         // New subscriptions come before old ones go, so that a renamed pipeline misses nothing.
         let removed = old
@@ -277,7 +278,6 @@ impl Supervisor {
     async fn retire(&mut self, name: &str) {
         self.shared.doors.write().remove(name);
         let live = &self.live[name];
-        live.consumers.iter().for_each(|it| it.input.pause());
         for Subscribed { session, .. } in &live.sessions {
             session.wind_down(&live.running, self.plan.node.drain.0).await;
             session.input.pause();
@@ -287,12 +287,9 @@ impl Supervisor {
         }
         live.running.inbox.close();
         live.running.ended().await;
-        let Some(Live { sessions, consumers, .. }) = self.live.remove(name) else { return };
+        let Some(Live { sessions, .. }) = self.live.remove(name) else { return };
         for subscribed in sessions {
             subscribed.close().await;
-        }
-        for consuming in consumers {
-            consuming.close().await;
         }
     }
 

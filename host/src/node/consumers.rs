@@ -7,6 +7,7 @@ use tokio::time::timeout;
 use super::apply::Grants;
 use super::door::largest_input;
 use super::supervisor::{Event, Supervisor};
+use crate::config::Plan;
 use crate::connectors::{Source, nats};
 
 /// A pipeline's share of one consumer.
@@ -33,38 +34,53 @@ impl Consuming {
     }
 }
 
+fn wanted<'a>(plan: &'a Plan, name: &str) -> Vec<(Terms, &'a nats::Subscription)> {
+    let Some(pipeline) = plan.pipeline(name) else { return Vec::new() };
+    let limit = largest_input(pipeline.base, plan.node.max_message.bytes());
+    let wanted = pipeline.from.iter().filter_map(|source| match source {
+        Source::Nats { broker: Some(broker), subscription } => {
+            let link = nats::Link::of(broker, &plan.nats[broker]);
+            Some((Terms { source: source.clone(), link, limit }, subscription))
+        }
+        _ => None,
+    });
+    wanted.collect()
+}
+
 impl Supervisor {
-    /// Brings the NATS inputs of one pipeline in line with the plan.
-    pub(super) async fn consume(&mut self, name: &str, grants: &mut Grants) {
-        let plan = self.plan.clone();
-        let pipeline = plan.pipeline(name).expect("assembled from this plan");
-        let live = self.live.get_mut(name).expect("started before");
-        let limit = largest_input(pipeline.base, plan.node.max_message.bytes());
-        let wanted = pipeline.from.iter().filter_map(|source| match source {
-            Source::Nats { broker: Some(broker), subscription } => {
-                let link = nats::Link::of(broker, &plan.nats[broker]);
-                Some((Terms { source: source.clone(), link, limit }, subscription))
+    /// Closes the NATS inputs that the plan no longer has. It comes before any pipeline changes,
+    /// since under the new plan their messages might be acknowledged into the outbox.
+    pub(super) async fn stop_consuming(&mut self) {
+        for (name, live) in &mut self.live {
+            let wanted = wanted(&self.plan, name);
+            let stays = |it: &Consuming| wanted.iter().any(|(terms, _)| *terms == it.terms);
+            let leaving: Vec<_> = live.consumers.extract_if(.., |it| !stays(it)).collect();
+            if !leaving.is_empty() {
+                leaving.iter().for_each(|old| old.input.pause());
+                // What is not finished by then is given back, and comes again.
+                let _ = timeout(self.plan.node.drain.0, live.running.sync()).await;
             }
-            _ => None,
-        });
-        let wanted: Vec<_> = wanted.collect();
-        let stays = |it: &Consuming| wanted.iter().any(|(terms, _)| *terms == it.terms);
-        let leaving: Vec<_> = live.consumers.extract_if(.., |it| !stays(it)).collect();
-        if !leaving.is_empty() {
-            leaving.iter().for_each(|old| old.input.pause());
-            // What is not finished by then is given back, and comes again.
-            let _ = timeout(plan.node.drain.0, live.running.sync()).await;
+            for old in leaving {
+                old.close().await;
+            }
         }
-        for old in leaving {
-            old.close().await;
-        }
-        for (terms, subscription) in wanted {
+    }
+
+    /// Opens the NATS inputs that one pipeline lacks.
+    pub(super) fn consume(&mut self, name: &str, grants: &mut Grants) {
+        let live = self.live.get_mut(name).expect("started before");
+        for (terms, subscription) in wanted(&self.plan, name) {
             if live.consumers.iter().any(|it| it.terms == terms) {
                 continue;
             }
             let inbox = live.running.inbox.clone();
-            let input =
-                nats::Input::open(terms.link.clone(), name, subscription.clone(), inbox, limit);
+            let input = nats::Input::open(
+                terms.link.clone(),
+                name,
+                subscription.clone(),
+                inbox,
+                terms.limit,
+            );
             let what = format!("pipeline `{name}` cannot read `{}`", subscription.filter);
             let (watch, events) = (input.watch().clone(), self.shared.events.clone());
             let (grant, granted) = oneshot::channel();

@@ -202,12 +202,16 @@ impl Session {
 
     /// Unsubscribes, so that the broker queues no more for it, and takes what is queued.
     pub async fn wind_down(&self, pipeline: &Running, within: Duration) {
-        if self.input.state() != mqtt::State::Connected || self.subscribe(Vec::new()).is_err() {
+        self.input.take_nothing_back();
+        let is_there = self.input.state() == mqtt::State::Connected || self.input.awaits_returns();
+        if !is_there || self.subscribe(Vec::new()).is_err() {
             return;
         }
         let emptied = async {
             let (_, mut seen) = (self.ready().await, None);
-            while seen.replace(pipeline.inbox.pushed()) != Some(pipeline.inbox.pushed()) {
+            while seen.replace(pipeline.inbox.pushed()) != Some(pipeline.inbox.pushed())
+                || self.input.awaits_returns()
+            {
                 pipeline.sync().await;
                 sleep(QUIET).await;
             }

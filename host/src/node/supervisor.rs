@@ -1,6 +1,6 @@
 //! Runs a node from start to end, on the thread that also serves its connections.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use super::reloader::{Reloader, Request};
 use super::remote::{Board, Remote};
 use super::routes::Routes;
 use super::{Error, Node, Phase, Shared, Summary, gossip, invoker, serving, socket};
-use crate::config::Plan;
+use crate::config::{PipelinePlan, Plan};
 use crate::connectors::http::server::{Listener, Server, Sessions};
 use crate::ledger::Ledger;
 use crate::observe::traces::Traces;
@@ -232,7 +232,12 @@ impl Supervisor {
             Event::Apply(..) if self.kit.control.is_draining() => {}
             Event::Apply(plan, assemblies, listener, done) => {
                 let control = self.kit.control.clone();
-                match pressing(&control, self.apply(plan, assemblies, listener)).await {
+                let changes = |it: &PipelinePlan| {
+                    plan.pipeline(&it.name).is_none()
+                        || assemblies.iter().any(|new| new.env.pipeline == it.name)
+                };
+                let awaited = self.plan.bound_up_with(changes);
+                match pressing(&control, awaited, self.apply(plan, assemblies, listener)).await {
                     Ok(mut grants) => drop(tokio::spawn(async move {
                         let refusal = await_grants(&mut grants).await;
                         let _ = done.send(refusal.map_or(Ok(()), |why| {
@@ -332,14 +337,18 @@ impl Supervisor {
 }
 
 /// A reload may be what mends the destination that it would wait for.
-async fn pressing<T>(control: &Control, reload: impl Future<Output = T>) -> T {
+async fn pressing<T>(
+    control: &Control,
+    awaited: BTreeSet<String>,
+    reload: impl Future<Output = T>,
+) -> T {
     let mut reload = std::pin::pin!(reload);
     if let Ok(done) = timeout(RELOAD_PATIENCE, &mut reload).await {
         return done;
     }
-    control.set_reload_waits(true);
+    control.press(awaited);
     let done = reload.await;
-    control.set_reload_waits(false);
+    control.press(BTreeSet::new());
     done
 }
 

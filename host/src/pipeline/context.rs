@@ -1,11 +1,14 @@
 //! A stage's view of the message in hand. Every rule on what a stage may do is enforced here,
 //! for native and Wasm stages alike.
 
+mod holdup;
 mod invoking;
 mod reply;
 mod retake;
 mod state;
 mod trusted;
+
+pub(crate) use holdup::Holdup;
 
 use std::{fmt, ops::Deref, time::Instant};
 

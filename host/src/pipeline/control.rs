@@ -1,6 +1,7 @@
 //! How a node is told to end, and how every thread hears of it.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -23,7 +24,8 @@ pub(crate) enum Halt {
 #[derive(Default)]
 pub(crate) struct Control {
     phase: AtomicU8,
-    reload_waits: AtomicBool,
+    /// The pipelines that a reload waits for.
+    pressed: Mutex<BTreeSet<String>>,
     cause: Mutex<Option<Halt>>,
     for_threads: Condvar,
     for_tasks: Notify,
@@ -57,13 +59,13 @@ impl Control {
         self.phase.load(SeqCst) >= HALTED
     }
 
-    pub fn set_reload_waits(&self, waits: bool) {
-        self.reload_waits.store(waits, SeqCst);
+    pub fn press(&self, pipelines: BTreeSet<String>) {
+        *self.pressed.lock() = pipelines;
     }
 
-    /// Whether a stop or a reload waits for the messages in hand.
-    pub fn is_pressed(&self) -> bool {
-        self.is_draining() || self.reload_waits.load(SeqCst)
+    /// Whether a stop or a reload waits for the messages that `pipeline` has in hand.
+    pub fn is_pressed(&self, pipeline: &str) -> bool {
+        self.is_draining() || self.pressed.lock().contains(pipeline)
     }
 
     pub fn cause(&self) -> Option<Halt> {

@@ -19,3 +19,10 @@ pub(crate) struct Env {
     pub lineage: Option<Arc<Tracer>>,
     pub bus: Arc<Bus>,
 }
+
+impl Env {
+    /// Whether a stop or a reload waits for the messages in hand.
+    pub(super) fn is_pressed(&self) -> bool {
+        self.control.is_pressed(&self.pipeline)
+    }
+}

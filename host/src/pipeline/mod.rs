@@ -46,6 +46,7 @@ mod witness;
 pub(crate) use bus::{Bus, Ear};
 pub use bus::{Event, Phase};
 pub use context::Context;
+pub(crate) use context::Holdup;
 pub(crate) use control::{Control, Halt};
 pub(crate) use env::Env;
 pub(crate) use failures::panicked;

@@ -69,7 +69,9 @@ impl Walk {
 
     /// A stranger could hold up the pipeline with retries, so none come before `verify`.
     pub fn tries_again(&self, failure: &Failure, exposed: bool, trip: &Trip) -> bool {
-        !exposed && self.policy.calls_again(failure, trip.failures.saturating_add(1))
+        !exposed
+            && !failure.is_given_back()
+            && self.policy.calls_again(failure, trip.failures.saturating_add(1))
     }
 
     /// Has a message that has failed wait for another try, if it is to have one.
@@ -101,7 +103,7 @@ impl Walk {
         }
         self.hand_over();
         let (control, failures) = (&self.env.control, trip.failures + 1);
-        if failures == 1 && !control.is_pressed() {
+        if failures == 1 && !self.env.is_pressed() {
             let (pipeline, stage, id) = (&self.env.pipeline, &seat.name, trip.message.id());
             let (reason, detail) = (failure.reason(), failure.detail());
             tracing::warn!(%pipeline, %stage, %id, %reason, detail, "it will be tried again");
@@ -109,14 +111,14 @@ impl Walk {
         let start = Instant::now();
         let (since, wait) = (*self.held_up.get_or_insert(start), self.policy.backoff(failures));
         let mut stall = self.inbox.as_ref().map(Stall::of);
-        while !control.is_pressed() && start.elapsed() < wait {
+        while !self.env.is_pressed() && start.elapsed() < wait {
             if let Some(stall) = stall.as_mut().filter(|_| since.elapsed() >= LONGEST_HOLDUP) {
                 let why = format_args!("stage `{}` is waiting to try a message again", seat.name);
                 stall.set(Some(Failure::new(Reason::Unreachable, why)));
             }
             control.sleep(wait.saturating_sub(start.elapsed()).min(GLANCE));
         }
-        if control.is_pressed() {
+        if self.env.is_pressed() {
             return false;
         }
         trip.failures = failures;

@@ -9,10 +9,10 @@ pub(crate) trait Pledge: Send {
     fn resolve(&mut self, taken: bool);
 
     /// Waits until that is done, but only for a while: it goes on in the background.
-    fn wait(&self, control: &Control);
+    fn wait(&self, _: &Control) {}
 
     /// Lets others have it meanwhile. The mark is still made if the tree is taken.
-    fn stand_aside(&mut self);
+    fn stand_aside(&mut self) {}
 }
 
 pub(super) type Pledges = Vec<Box<dyn Pledge>>;

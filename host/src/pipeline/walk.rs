@@ -112,9 +112,6 @@ impl Walk {
         self.announce_start(&mut trip, 0);
         let stop = stopped.unwrap_or_else(|| self.carry(slots, &mut trip));
         let writes = self.journal.end();
-        if !self.withheld.0.is_empty() {
-            trip.effects.keeps.insert_many(0, std::mem::take(&mut self.withheld).0);
-        }
         self.file(trip, stop, Role::Root(ticket, writes));
     }
 
@@ -146,7 +143,7 @@ impl Walk {
         self.trace(&mut trip, Via::Child);
         self.announce_start(&mut trip, parent);
         let stop = self.carry(slots, &mut trip);
-        if self.journal.refusable() && self.withheld.1 < MAX_WITHHELD {
+        if (self.journal.refusable() || self.is_never_parked()) && self.withheld.1 < MAX_WITHHELD {
             self.withheld.1 +=
                 trip.effects.keeps.iter().map(|keep| keep.message.weight()).sum::<usize>();
             self.withheld.0.extend(trip.effects.keeps.drain(..));
@@ -258,7 +255,12 @@ impl Walk {
     pub fn file(&mut self, mut trip: Trip, mut stop: Stop, role: Role) {
         match role {
             Role::Child => self.pledges.append(&mut trip.effects.pledges),
-            Role::Root(..) | Role::Tick(_) => trip.effects.pledges.append(&mut self.pledges),
+            Role::Root(..) | Role::Tick(_) => {
+                trip.effects.pledges.append(&mut self.pledges);
+                if !self.withheld.0.is_empty() {
+                    trip.effects.keeps.insert_many(0, std::mem::take(&mut self.withheld).0);
+                }
+            }
             Role::Midway(_) => {}
         }
         if matches!(&stop.verdict, Verdict::Drop(reason) if reason.len() > MAX_DROP_REASON) {

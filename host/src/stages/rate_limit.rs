@@ -12,7 +12,7 @@ use super::{Build, Built, Site, built};
 use crate::connectors::http::server::network_of;
 use crate::message::{Place, Template};
 use crate::pipeline::invocation::{Fault, Stopped};
-use crate::pipeline::{Context, Failure, Reason, Stage, Verdict};
+use crate::pipeline::{Context, Failure, Pledge, Reason, Stage, Verdict};
 use crate::settings::{Count, Period};
 
 /// Past this many keys in use, new ones share one allowance.
@@ -121,6 +121,27 @@ impl Table {
     }
 }
 
+/// A pass that is paid back if its message goes back to its input, and so will ask again.
+struct Refund {
+    table: Table,
+    key: Hashed,
+    /// That of the pass, until it is resolved.
+    time: Option<u64>,
+}
+
+impl Pledge for Refund {
+    fn resolve(&mut self, taken: bool) {
+        if let Some(time) = self.time.take().filter(|_| !taken)
+            && let Some(passes) = self.table.0.lock().keys.get_mut(&self.key)
+            && let Some((_, count)) = passes.groups.iter_mut().find(|(last, _)| *last >= time)
+            && *count > 0
+        {
+            *count -= 1;
+            passes.total -= 1;
+        }
+    }
+}
+
 fn hashed(key: &str) -> Hashed {
     *Sha256::digest(key).first_chunk().expect("half of a hash")
 }
@@ -151,7 +172,8 @@ impl Stage for RateLimit {
             Some(Ok(key)) => hashed(&key),
             Some(Err(why)) => return Failure::new(Reason::BadTemplate, why).into(),
         };
-        while let Err(wait) = self.table.pass(key, cx.now(), max.0, window.nanos()) {
+        let mut now = cx.now();
+        while let Err(wait) = self.table.pass(key, now, max.0, window.nanos()) {
             if *over == Over::Drop {
                 cx.leave_no_trace();
                 let detail = format_args!("the limit is {} in {window}", max.0);
@@ -166,6 +188,10 @@ impl Stage for RateLimit {
             } else if !env.control.sleep(wait) {
                 return Failure::halted().into();
             }
+            now = cx.now();
+        }
+        if cx.may_be_given_back() {
+            cx.pledge(Refund { table: self.table.clone(), key, time: Some(now) });
         }
         Verdict::Continue
     }

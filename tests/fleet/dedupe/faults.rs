@@ -146,3 +146,25 @@ fn a_bucket_that_is_deleted_is_made_again() {
     assert_eq!(running.finish().expect(0).lines(), ["a", "b"]);
     assert_eq!(fleet.entry(b).unwrap(), "done");
 }
+
+#[test]
+fn a_wait_for_the_bucket_shows_as_a_pause_and_a_reload_can_mend_it() {
+    let fleet = Fleet::new();
+    let envelopes = fleet.sign_all(0..100);
+    fleet.nats.add_stream("IN", &["in"]);
+    fleet.nats.publish_all("in", envelopes.iter().map(|it| it.trim_end()));
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let wrong = format!("brokers.wrong.url = 'nats://{}'\n[pipelines.p]", silent.local_addr().unwrap());
+    let node = fleet.node(&format!("{SHARED}\ndedupe.shared.broker = 'wrong'\nretry.attempts = 2"));
+    edit(&node, "[pipelines.p]", &format!("node.watch = false\n{wrong}"));
+    edit(&node, "'stdin'", "{ nats = 'in', broker = 'bus' }");
+    let running = node.start();
+    running.wait_for("it pauses", || node.status()["pipelines"]["p"]["paused"] == true);
+    edit(&node, "broker = 'wrong'", "broker = 'bus'");
+    node.reload();
+    running.lines(100);
+    assert_eq!(node.status()["pipelines"]["p"]["paused"], false);
+    running.signal(Signal::TERM);
+    assert_eq!(printed(vec![running]), Vec::from_iter(0..100));
+    assert_eq!(node.reasons(), ["continue"; 100]);
+}

@@ -46,3 +46,14 @@ fn check_and_test_use_local_marks_and_connect_to_nothing() {
     node.call(&["test"]).expect(0);
     assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }
+
+#[test]
+fn workers_cannot_have_a_stage_of_their_own_before_shared_marks() {
+    let with_stage = |place: &str| {
+        let stage =
+            format!("stages = [{{ name = 'own', wasm = 'probe.wasm', {place} = 'dedupe' }}]");
+        node("brokers.a.url = 'nats://127.0.0.1:1'", &format!("true\nconcurrency = 2\n{stage}"))
+    };
+    with_stage("before").call(&["check"]).expect(2).logged("stage `own` cannot come before");
+    with_stage("after").call(&["check"]).expect(0);
+}

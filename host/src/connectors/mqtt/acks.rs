@@ -11,6 +11,15 @@ use super::encode::Encoder;
 use super::state::Fault;
 use crate::pipeline::{Acknowledge, Outcome, Ticket};
 
+/// How a session stands with messages that the pipeline gives back. It outlasts connections.
+#[derive(Default)]
+pub(super) struct Returns {
+    /// The session is being emptied for good, so what is given back would be stranded in it.
+    pub are_closed: AtomicBool,
+    /// Some were given back, and the broker has yet to send them again.
+    pub are_due: AtomicBool,
+}
+
 /// Each connection has its own, so a late ticket acknowledges nothing on the next.
 #[derive(Default)]
 pub(super) struct Acks {
@@ -28,6 +37,7 @@ struct Progress {
     early: Mutex<BTreeSet<u64>>,
     stuck: AtomicBool,
     moved: Notify,
+    returns: Arc<Returns>,
 }
 
 impl Acknowledge for Progress {
@@ -47,9 +57,17 @@ impl Acknowledge for Progress {
         drop(early);
         self.moved.notify_one();
     }
+
+    fn resends(&self) -> bool {
+        !self.returns.are_closed.load(SeqCst)
+    }
 }
 
 impl Acks {
+    pub fn new(returns: Arc<Returns>) -> Self {
+        Self { progress: Arc::new(Progress { returns, ..Default::default() }), ..Self::default() }
+    }
+
     pub fn ticket(&mut self, pkid: u16) -> Ticket {
         let tag = self.issued;
         self.issued += 1;

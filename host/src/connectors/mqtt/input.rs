@@ -1,6 +1,7 @@
 //! A pipeline's subscriptions at one broker, on one connection with a lasting session.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,7 +10,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::acks::Acks;
+use super::acks::{Acks, Returns};
 use super::copies::Copies;
 use super::decode::{Packet, Property, Publish, not_mqtt};
 use super::link::Role;
@@ -32,6 +33,7 @@ pub(crate) struct Input {
     orders: watch::Sender<Orders>,
     state: StateHandle,
     broker: String,
+    returns: Arc<Returns>,
     task: JoinHandle<()>,
 }
 
@@ -61,8 +63,17 @@ impl Input {
         let (state, broker, runtime) =
             (reporter.handle(), reporter.broker.clone(), link.runtime.clone());
         let session = Session::new(stale);
-        let consumer = Consumer { link, orders: heeded, reporter, session, inbox, max_bytes };
-        Self { orders, state, broker, task: runtime.spawn(consumer.run()) }
+        let returns = Arc::<Returns>::default();
+        let consumer = Consumer {
+            link,
+            orders: heeded,
+            reporter,
+            session,
+            inbox,
+            max_bytes,
+            returns: returns.clone(),
+        };
+        Self { orders, state, broker, returns, task: runtime.spawn(consumer.run()) }
     }
 
     /// Waits until the latest subscriptions are granted and the stale ones are gone, for as long
@@ -92,6 +103,16 @@ impl Input {
             orders.wanted = subscriptions.into();
             orders.edition += 1;
         });
+    }
+
+    /// Nobody will open this session again, so the pipeline may give nothing more back to it.
+    pub fn take_nothing_back(&self) {
+        self.returns.are_closed.store(true, SeqCst);
+    }
+
+    /// Whether it is connecting again, for messages that were given back.
+    pub fn awaits_returns(&self) -> bool {
+        self.returns.are_due.load(SeqCst)
     }
 
     pub fn state(&self) -> State {
@@ -127,6 +148,7 @@ struct Consumer {
     session: Session,
     inbox: Arc<Inbox>,
     max_bytes: usize,
+    returns: Arc<Returns>,
 }
 
 impl Consumer {
@@ -170,7 +192,7 @@ impl Consumer {
         let mut orders = self.orders.borrow_and_update().clone();
         let mut copies = self.subscribe(&orders, wire, terms)?;
         let (mut asked, mut reported) = (orders.edition, false);
-        let mut acks = Acks::default();
+        let mut acks = Acks::new(self.returns.clone());
         let mut items = Vec::new();
         let mut gathering = None;
         let (mut vigil, mut is_lone) = (Vigil::default(), false);
@@ -198,6 +220,7 @@ impl Consumer {
                 let latest = self.orders.borrow();
                 orders.paused = latest.paused || self.inbox.push(items.drain(..)).is_err();
                 items.clear();
+                self.returns.are_due.store(false, SeqCst);
                 // The one before it may be published, and only lack its answer.
                 is_lone = acks.unsettled() <= 2;
                 gathering = (!is_lone).then(|| Instant::now() + GATHER_TIME);
@@ -222,6 +245,7 @@ impl Consumer {
             let stuck = acks.is_stuck();
             acks.write_due(&mut wire.outgoing)?;
             if stuck && !orders.paused {
+                self.returns.are_due.store(true, SeqCst);
                 return Ok(End::NotTaken);
             }
             let full = self.inbox.is_full();

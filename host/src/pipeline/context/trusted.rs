@@ -33,6 +33,11 @@ impl Context<'_> {
         self.trip.effects.pledges.push(Box::new(pledge));
     }
 
+    /// Whether it comes from a shared input, to which it goes back rather than into the outbox.
+    pub(crate) fn may_be_given_back(&self) -> bool {
+        self.walk.is_never_parked() && !self.is_refusable()
+    }
+
     /// Lets others have what the earlier messages of this tree have pledged.
     pub(crate) fn stand_aside(&mut self) {
         self.walk.pledges.iter_mut().for_each(|pledge| pledge.stand_aside());

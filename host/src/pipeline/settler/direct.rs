@@ -50,7 +50,7 @@ impl Settler {
             }
             let now = Instant::now();
             stall.set(debts.iter().find_map(|debt| self.holdup(debt, now)));
-            if self.env.control.is_pressed() {
+            if self.env.is_pressed() {
                 let is_late = *last_call.get_or_insert(now + LAST_CALL) <= now;
                 if debts.iter().all(|debt| self.is_hopeless(debt, is_late)) {
                     self.give_up(records, debts);

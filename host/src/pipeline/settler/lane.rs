@@ -79,7 +79,10 @@ impl Gauge {
 
     pub fn state(&self) -> String {
         let down = || self.down.lock().as_ref().map(Failure::to_string);
-        self.connection.as_ref().map(|probe| probe()).or_else(down).unwrap_or("open".into())
+        let connection = self.connection.as_ref().map(|probe| probe());
+        // A connection can stand while what lies behind it, such as a stream, takes nothing.
+        let broken = connection.clone().filter(|state| state != "connected");
+        broken.or_else(down).or(connection).unwrap_or("open".into())
     }
 }
 

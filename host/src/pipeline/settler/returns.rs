@@ -31,17 +31,18 @@ impl Settler {
         }
     }
 
-    /// Comes before a batch is sent. What would be parked for a stage goes back instead.
+    /// Comes before a batch is sent. What a stage has given back goes back, and behind a shared
+    /// input so does what would be parked for one.
     pub(super) fn sort_out_returns(&mut self, records: &mut [Record]) {
         if self.returning != Returning::No {
             return self.give_back(records);
         }
-        if !self.policy.direct {
-            return;
-        }
         for at in 0..records.len() {
             let record = &mut records[at];
-            if record.returnable && record.is_parked() {
+            if record.outcome.verdict.failure().is_some_and(Failure::is_given_back) {
+                return self.give_back(&mut records[at..]);
+            }
+            if self.policy.direct && record.returnable && record.is_parked() {
                 match record.outcome.verdict.failure().filter(|_| record.refusable).cloned() {
                     Some(failure) => self.refuse(record, failure),
                     None => return self.give_back(&mut records[at..]),
@@ -52,7 +53,7 @@ impl Settler {
 
     /// Answers when to look again.
     pub(super) fn end_returns(&mut self) -> Option<Instant> {
-        if self.returning == Returning::Yes && !self.env.control.is_pressed() {
+        if self.returning == Returning::Yes && !self.env.is_pressed() {
             self.returning = Returning::Ending;
             self.inbox.command(Command::TakeAgain);
         }

@@ -1,5 +1,6 @@
 //! Asks the other nodes, through their bucket, whether one of them has taken a message.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use sha2::{Digest, Sha256};
 use super::{By, Checked, Dedupe};
 use crate::connectors::nats::{Attempt, Claim, ClaimKey, Claims, Terms};
 use crate::message::Message;
-use crate::pipeline::{Context, Failure};
+use crate::pipeline::{Context, Holdup};
 use crate::stages::Site;
 
 /// Marks are kept this much longer than they must be, as the clocks of nodes differ.
@@ -26,6 +27,9 @@ pub(super) struct Fleet {
     /// What each key of this stage starts with.
     prefix: String,
     lease: Duration,
+    /// When the first of the waits began that have been broken off since a key was last decided.
+    /// So a queue of messages is given back after one wait, and not after one each.
+    stuck_since: Cell<Option<Instant>>,
 }
 
 impl Fleet {
@@ -43,7 +47,7 @@ impl Fleet {
             keep: (2 * settings.id_window().0).max(settings.window.0) + SKEW,
         })?;
         let prefix = format!("{pipeline}/{}", site.stage()).replace('.', "=");
-        let fleet = Self { claims, prefix, lease };
+        let fleet = Self { claims, prefix, lease, stuck_since: Cell::default() };
         let (ahead, by) = (fleet.clone(), settings.by);
         site.scout_verified(Box::new(move |message| ahead.foresee(message, by)));
         Some(fleet)
@@ -83,6 +87,8 @@ impl Fleet {
     fn claim(&self, key: &ClaimKey, cx: &mut Context<'_>) -> Checked<Option<Claim>> {
         cx.check()?;
         let start = Instant::now();
+        let (since, mut holdup) = (self.stuck_since.get().unwrap_or(start), Holdup::default());
+        self.stuck_since.set(Some(since));
         let mut held_since = None;
         let mut given_up = None;
         let claim = loop {
@@ -103,11 +109,9 @@ impl Fleet {
                 }
                 Attempt::Pending => {}
             }
-            cx.before_waiting();
-            if cx.is_cut_short() {
-                return Err(Failure::halted().into());
-            }
+            cx.wait_on(&mut holdup, since, "its bucket, or for another node's claim")?;
         };
+        self.stuck_since.set(None);
         let behind = given_up.into_iter().flatten().filter(|other| other != key);
         behind.for_each(|other| self.claims.foresee(other));
         Ok(claim)
