@@ -59,8 +59,7 @@ impl Fleet {
 
     /// What the bucket holds for the id of an envelope.
     fn entry(&self, envelope: &str) -> Option<String> {
-        let id = json_lines(envelope)[0]["id"].as_str().unwrap().to_owned();
-        let subject = format!("$KV.stagehost-dedupe-p.p/dedupe.id.{id}");
+        let subject = subject_of(envelope);
         self.nats.retry("read the bucket", async |js| {
             let stream = js.get_stream_no_info(STREAM).await.unwrap();
             match stream.get_last_raw_message_by_subject(&subject).await {
@@ -70,6 +69,12 @@ impl Fleet {
             }
         })
     }
+}
+
+/// That of the bucket's key for the id of an envelope.
+fn subject_of(envelope: &str) -> String {
+    let id = &json_lines(envelope)[0]["id"];
+    format!("$KV.stagehost-dedupe-p.p/dedupe.id.{}", id.as_str().unwrap())
 }
 
 /// A stage after `dedupe` that runs the probe's `script`.

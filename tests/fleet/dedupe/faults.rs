@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
-use super::{Fleet, SHARED, STREAM, edit, judged, printed, race, work};
+use super::{Fleet, SHARED, STREAM, edit, judged, printed, race, subject_of, work};
 use crate::support::nats::Nats;
 use crate::support::{Signal, wait_until};
 
@@ -91,6 +91,23 @@ fn a_race_survives_the_loss_of_the_buckets_leader() {
     assert_eq!(printed(running), Vec::from_iter(0..COUNT));
 }
 
+/// A 2.9 cluster lets several writers replace one revision of a key, if they come at once.
+#[test]
+fn a_race_for_claims_that_were_released_has_one_winner_each() {
+    const COUNT: usize = 500;
+    let fleet = Fleet::on(Nats::cluster(), "");
+    let envelopes = fleet.sign_all(0..=COUNT);
+    let nodes = [(); 3].map(|()| fleet.node(SHARED));
+    nodes[0].run(&envelopes[COUNT]).expect(0);
+    fleet.nats.with(async |js| {
+        for envelope in &envelopes[..COUNT] {
+            js.publish(subject_of(envelope), "".into()).await.unwrap().await.unwrap();
+        }
+    });
+    let running = race(&nodes.each_ref().map(|node| (node, envelopes[..COUNT].concat())));
+    assert_eq!(printed(running), Vec::from_iter(0..COUNT));
+}
+
 /// Relays to `port`, but cuts the connection in place of the answer to the first claim.
 fn lossy_relay(port: u16, has_cut: Arc<AtomicBool>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -154,7 +171,8 @@ fn a_wait_for_the_bucket_shows_as_a_pause_and_a_reload_can_mend_it() {
     fleet.nats.add_stream("IN", &["in"]);
     fleet.nats.publish_all("in", envelopes.iter().map(|it| it.trim_end()));
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
-    let wrong = format!("brokers.wrong.url = 'nats://{}'\n[pipelines.p]", silent.local_addr().unwrap());
+    let wrong =
+        format!("brokers.wrong.url = 'nats://{}'\n[pipelines.p]", silent.local_addr().unwrap());
     let node = fleet.node(&format!("{SHARED}\ndedupe.shared.broker = 'wrong'\nretry.attempts = 2"));
     edit(&node, "[pipelines.p]", &format!("node.watch = false\n{wrong}"));
     edit(&node, "'stdin'", "{ nats = 'in', broker = 'bus' }");

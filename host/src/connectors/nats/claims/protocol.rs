@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -16,6 +17,8 @@ use crate::pipeline::Env;
 
 /// More at once would only have heartbeats, and the answers to claims, queue behind them.
 const MAX_WRITING: usize = 256;
+/// How often one attempt at a claim may find that the bucket has changed under it.
+const ROUNDS: usize = 16;
 
 #[derive(Clone, Copy)]
 pub(super) enum Found {
@@ -112,7 +115,7 @@ impl Protocol {
         let claim = Entry::Claim { run: self.run.clone(), serial, lease: self.lease() }.to_bytes();
         let mut replaces = (!exists).then_some(0);
         // Each further round follows another's write, unless the servers disagree.
-        for _ in 0..16 {
+        for _ in 0..ROUNDS {
             if replaces.is_some()
                 && let Some(revision) = open.put(key, claim.clone(), replaces).await?
             {
@@ -124,7 +127,8 @@ impl Protocol {
                 Some(Entry::Done(expires)) if expires.is_none_or(|it| it > self.clock.now()) => {
                     return Ok(Found::Done(expires));
                 }
-                // A claim of this run's own is one whose answer was lost.
+                // Its answer was lost.
+                Some(Entry::Claim { .. }) if value == claim => return Ok(Found::Mine(revision)),
                 Some(Entry::Claim { run, serial, lease }) if run != self.run => {
                     if !self.has_lapsed(open, &run, serial, lease).await? {
                         return Ok(Found::Held { outranks: run < self.run });
@@ -132,9 +136,44 @@ impl Protocol {
                 }
                 Some(_) => {}
             }
+            if revision > 0
+                && let Some(held) = self.take_turn(open, key, revision, &claim).await?
+            {
+                return Ok(held);
+            }
             replaces = Some(revision);
         }
         Err(format!("its key `{key}` can be read, but not replaced"))
+    }
+
+    /// Wins the right to replace one revision of `key`, or else answers who holds that right.
+    ///
+    /// A cluster of 2.9 servers compares a revision before it replicates a write, so writers that
+    /// come at once all succeed. Only the making of a new key has one winner.
+    async fn take_turn(
+        &self,
+        open: &Open,
+        key: &str,
+        mut after: u64,
+        claim: &Bytes,
+    ) -> Result<Option<Found>, String> {
+        // Each further round follows a run that died with its turn.
+        for _ in 0..ROUNDS {
+            let turn = format!("{key}.after.{after}");
+            if open.put(&turn, claim.clone(), Some(0)).await?.is_some() {
+                return Ok(None);
+            }
+            let (revision, value) = open.get(&turn).await?;
+            let Some(Entry::Claim { run, serial, lease }) = Entry::parse(&value) else { break };
+            if run == self.run {
+                return Ok(None);
+            }
+            if !self.has_lapsed(open, &run, serial, lease).await? {
+                return Ok(Some(Found::Held { outranks: run < self.run }));
+            }
+            after = revision;
+        }
+        Err(format!("nobody can get a turn to replace its key `{key}`"))
     }
 
     async fn has_lapsed(
