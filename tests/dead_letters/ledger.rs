@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{alter, call, edit, node, rows, signed};
+use super::{alter, call, node, rows, signed};
 use crate::support::{Project, json_lines};
 
 fn results(project: &Project, status: i32) -> Vec<Value> {
@@ -36,9 +36,9 @@ fn signatures_are_checked_against_peers_pins_and_the_own_key() {
     let rest = "base = 'receive'\nverify.self-attesting = '/key'\nstore.priority = 0";
     let core = node("core", &format!("{rest}{peer}"));
     core.run(of_peer + &attested).expect(0);
-    edit(&core, "'receive'\nverify.self-attesting = '/key'", "'emit'");
+    core.edit("'receive'\nverify.self-attesting = '/key'", "'emit'");
     core.run("own\n").expect(0);
-    edit(&core, "'emit'", "'emit'\nsign = 'none'");
+    core.edit("'emit'", "'emit'\nsign = 'none'");
     core.run("bare\n").expect(0);
     assert_eq!(results(&core, 0), ["valid", "valid", "valid", "valid", "valid", "unsigned"]);
 

@@ -38,13 +38,6 @@ fn signed(name: &str, lines: &str) -> (String, String) {
     (sender.run(lines).expect(0).stdout(), format!("\n[peers.{name}]\nkey = '{}'\n", sender.key()))
 }
 
-#[track_caller]
-fn edit(project: &Project, from: &str, to: &str) {
-    let config = project.read("stagehost.toml");
-    assert!(config.contains(from), "no {from:?} in {config}");
-    project.write("stagehost.toml", config.replace(from, to));
-}
-
 fn call(project: &Project, command: &str) -> Ended {
     project.call(&command.split(' ').collect::<Vec<_>>())
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{BROKEN, call, edit, listed, multiply, node, picky, probe, rows, signed};
+use super::{BROKEN, call, listed, multiply, node, picky, probe, rows, signed};
 use crate::support::web::{Web, whole};
 use crate::support::{Project, json_lines};
 
@@ -19,7 +19,7 @@ fn a_running_node_resumes_at_the_mended_stage() {
     let mut run = project.start();
     run.send("bad a\nbad b\ngood\n");
     run.wait_for("both are dead", || listed(&project, "") == [1, 2]);
-    edit(&project, BROKEN, "[]");
+    project.edit(BROKEN, "[]");
     project.reload();
     let answer = rows(&project, "dlq replay --all --json");
     assert_eq!(answer, [json!({ "replayed": 2, "running": true, "stayed": [] })]);
@@ -32,7 +32,7 @@ fn a_running_node_resumes_at_the_mended_stage() {
 fn the_next_run_resumes_at_the_mended_stage() {
     let project = counting();
     project.run("bad a\nbad b\nbad c\n").expect(3);
-    edit(&project, BROKEN, "[]");
+    project.edit(BROKEN, "[]");
     call(&project, "dlq replay 3 1").expect(0).printed("2 dead letters, to go with the next");
     assert_eq!(project.run("").expect(0).lines(), ["bad a #1 true", "bad c #3 true"]);
     assert_eq!(project.reasons(), ["continue"; 2]);
@@ -59,7 +59,7 @@ fn only_the_failed_destination_gets_the_copy() {
     let project = node("edge", to);
     project.run("1\n2\n").expect(3);
     assert_eq!(listed(&project, "--destination by-device --reason bad_template"), [1, 2]);
-    edit(&project, "of-{/device}", "mended");
+    project.edit("of-{/device}", "mended");
     call(&project, "dlq replay 1").expect(0);
     let run = project.start();
     run.wait_for("the first is sent", || project.read("mended") == "1\n");
@@ -99,8 +99,8 @@ fn a_node_that_is_paused_for_room_goes_on_after_a_delete_or_a_replay() {
     for command in ["dlq delete --all", "dlq replay --all"] {
         let project = picky();
         project.run(format!("bad {}\n", "x".repeat(300_000)).repeat(4)).expect(3);
-        edit(&project, BROKEN, "[['count', 'n'], ['set-payload', '$last']]");
-        edit(&project, "[node]", "[node]\nmax-ledger = '1MiB'");
+        project.edit(BROKEN, "[['count', 'n'], ['set-payload', '$last']]");
+        project.edit("[node]", "[node]\nmax-ledger = '1MiB'");
         let mut run = project.start();
         run.send("new\n");
         run.wait_for_log("inputs are paused");

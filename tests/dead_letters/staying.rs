@@ -1,11 +1,11 @@
 //! Dead letters that cannot resume as they are.
 
-use super::{BROKEN, alter, call, edit, listed, node, picky, probe, rows, signed};
+use super::{BROKEN, alter, call, listed, node, picky, probe, rows, signed};
 
 #[test]
 fn a_letter_that_cannot_resume_stays_and_the_others_go() {
     let project = picky();
-    edit(&project, "[node]", "[node]\nmax-message = '10B'");
+    project.edit("[node]", "[node]\nmax-message = '10B'");
     project.run("far too long for it\nbad 2\nbad 3\nbad 4\nbad 5\nbad 6\n").expect(3);
     alter(
         &project,
@@ -17,7 +17,7 @@ fn a_letter_that_cannot_resume_stays_and_the_others_go() {
     let damaged = rows(&project, "dlq list").into_iter().map(|it| it["damaged"].is_string());
     assert_eq!(Vec::from_iter(damaged), [false, true, false, false, false, false]);
     call(&project, "dlq show 2").expect(0).printed("damaged: not an envelope");
-    edit(&project, BROKEN, "[]");
+    project.edit(BROKEN, "[]");
     let run = project.start();
     call(&project, "dlq replay --all")
         .expect(1)
@@ -42,8 +42,8 @@ fn no_replay_takes_an_unchecked_message_past_verify() {
     let core = node("core", &format!("base = 'receive'\nto = 'stdout'{early}{peer}"));
     core.run(real + &forged).expect(3);
     call(&core, "dlq replay --all --at notify").expect(1).logged("has not passed `verify`");
-    edit(&core, "before = 'verify'", "after = 'verify'");
-    edit(&core, BROKEN, "[]");
+    core.edit("before = 'verify'", "after = 'verify'");
+    core.edit(BROKEN, "[]");
     call(&core, "dlq replay --all").expect(1).logged("(1, 2): the message has not passed `verify`");
     // As when it has waited for a stage that is then removed.
     alter(&core, "UPDATE dead_letters SET stranger_bytes = NULL");
@@ -85,7 +85,7 @@ fn a_message_that_waited_for_a_removed_stage_has_still_not_passed_verify() {
     let core = node("core", &format!("base = 'receive'\nto = 'stdout'{edits}{early}"));
     core.run(forged).expect(3);
     call(&core, "dlq replay --all").expect(0);
-    edit(&core, &early, "");
+    core.edit(&early, "");
     core.run("");
     assert_eq!(listed(&core, ""), [2]);
     call(&core, "dlq replay --all --at notify").expect(1).logged("has not passed `verify`");

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{edit, node};
+use super::node;
 use crate::support::{Project, Signal};
 
 fn blocked(settings: &str) -> Project {
@@ -51,7 +51,7 @@ fn attempts_survive_a_kill_and_those_behind_keep_theirs() {
     node.stop();
 
     fs::remove_file(project.path("out")).unwrap();
-    edit(&project, "1h", "1ms");
+    project.edit("1h", "1ms");
     project.run("d\n").expect(0);
     assert_eq!(project.read("out/lines"), "b\nc\nd\n");
 }

@@ -10,12 +10,6 @@ fn node(rest: &str) -> Project {
     Project::new(&format!("node.name = 'edge'\n[pipelines.p]\nfrom = 'stdin'\n{rest}\n"))
 }
 
-fn edit(project: &Project, from: &str, to: &str) {
-    let config = project.read("stagehost.toml");
-    assert!(config.contains(from), "no {from:?} in {config}");
-    project.write("stagehost.toml", config.replace(from, to));
-}
-
 const FAILS_ON_BAD: &str = "[[pipelines.p.stages]]\nname = 's'\nwasm = 'probe.wasm'\n\
     config.process = [['log', 'warn', 'saw $payload'], ['if-payload', 'bad', [['fail', 'no good']]]]";
 

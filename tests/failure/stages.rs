@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stagehost::{Config, Context, Failure, Message, Node, Reason, Stage, Subscription, Verdict};
 
-use super::{FAILS_ON_BAD, edit, node};
+use super::{FAILS_ON_BAD, node};
 use crate::support::{Project, Signal, json_lines, wait_until};
 
 const PARKED: &str = "SELECT count(*) FROM outbox WHERE destination = '@s'";
@@ -129,7 +129,7 @@ fn a_retry_survives_a_kill_and_resumes_at_its_stage_with_its_id() {
 
     let node = project.start();
     node.wait_for("it is tried again", || project.query("SELECT max(attempts) FROM outbox") == 2);
-    edit(&project, "'if-payload', 'bad'", "'if-payload', 'worse'");
+    project.edit("'if-payload', 'bad'", "'if-payload', 'worse'");
     node.stop().expect(0).logged("2 messages wait in the ledger");
 
     let sent = json_lines(&project.run("new\n").expect(0).stdout());
@@ -146,7 +146,7 @@ fn those_that_wait_for_a_removed_stage_become_dead_letters() {
     let mut node = project.start();
     node.send("bad\ngood\n");
     node.wait_for("both wait", || project.query(PARKED) == 2);
-    edit(&project, FAILS_ON_BAD, "");
+    project.edit(FAILS_ON_BAD, "");
     project.reload();
     node.send("new\n");
     assert_eq!(node.finish().expect(3).lines(), ["new"]);
@@ -184,7 +184,7 @@ fn a_paused_pipeline_does_not_hold_up_the_retries_that_would_free_the_ledger() {
         let paused =
             |line: &str| line.contains("inputs are paused") && line.contains("pipeline=other");
         node.wait_for("the other pauses", || node.log().lines().any(paused));
-        edit(&project, "['fail', 'no']", "");
+        project.edit("['fail', 'no']", "");
         let done = || project.outcomes().iter().filter(|it| it["pipeline"] == "p").count();
         node.wait_for("all are through", || done() == 40);
     }

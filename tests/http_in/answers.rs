@@ -1,12 +1,12 @@
 use serde_json::{Value, json};
 
-use super::{LINES, P, PRINTS, PROBE, Served, TOKEN, config};
+use super::{LINES, P, PRINTS, PROBE, Served, TOKEN, config, serve};
 use crate::support::sender::{Sender, address, post};
 use crate::support::{Process, Project, json_lines, repo};
 
 #[test]
 fn only_a_client_may_post_and_its_bytes_are_untouched() {
-    let served = Served::new(
+    let served = serve(
         "[pipelines.p]\nfrom = 'http'\nto = { file = '-', format = 'raw' }\n[pipelines.other]\nfrom.file = '/dev/null'",
     );
     for wrong in ["a: b", "authorization: Bearer s3cret-wor", "authorization: Basic s3cret-word"] {
@@ -38,7 +38,7 @@ fn only_a_client_may_post_and_its_bytes_are_untouched() {
 
 #[test]
 fn stages_see_the_request_but_no_credential() {
-    let served = Served::new(&format!("{PRINTS}\n{PROBE}"));
+    let served = serve(&format!("{PRINTS}\n{PROBE}"));
     let headers = [
         TOKEN,
         "Content-Type: text/plain",
@@ -64,7 +64,7 @@ fn stages_see_the_request_but_no_credential() {
 
 #[test]
 fn the_status_says_what_became_of_a_message_and_a_stranger_learns_no_more() {
-    let served = Served::new(&format!(
+    let served = serve(&format!(
         "[pipelines.p]\nfrom.http.public = true\n{PROBE}\n\
         [pipelines.forgets]\nfrom = 'http'\non-error = 'drop'\n{PROBE}\n\
         [pipelines.waits]\nfrom = 'http'\nto.file = 'out'\n\
@@ -73,7 +73,7 @@ fn the_status_says_what_became_of_a_message_and_a_stranger_learns_no_more() {
     served.project.write("out/in-the-way", "");
     let fails = r#"[["warn", "inner"], ["fail", "inner workings"]]"#;
     let to = |name| post(served.at, &format!("/pipelines/{name}"), &[TOKEN], fails);
-    assert_eq!(served.post(r#"[["drop", "dull"]]"#).verdict(), "200 dull");
+    assert_eq!(served.post(P, &[TOKEN], r#"[["drop", "dull"]]"#).verdict(), "200 dull");
     assert_eq!(to("forgets").verdict(), "422 stage_error");
     assert_eq!(to("waits").verdict(), "202 unreachable");
     let refused = to("refuses");
@@ -91,7 +91,7 @@ fn the_status_says_what_became_of_a_message_and_a_stranger_learns_no_more() {
 
 #[test]
 fn lines_go_in_order_and_each_has_its_own_answer() {
-    let served = Served::new(&format!("{PRINTS}\n{PROBE}"));
+    let served = serve(&format!("{PRINTS}\n{PROBE}"));
     let numbers: Vec<_> = (0..3000).map(|number| number.to_string()).collect();
     let body = format!("\u{feff}[[\"fail\", \"x\"]]\r\n\n \r\n{}", numbers.join("\r\n"));
     let answer = post(served.at, P, &[TOKEN, "content-type: application/JSONL; a=b"], body);

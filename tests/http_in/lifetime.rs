@@ -1,6 +1,6 @@
 use std::net::{TcpListener, TcpStream};
 
-use super::{P, PRINTS, Served, TOKEN, config};
+use super::{P, PRINTS, Served, TOKEN, config, serve};
 use crate::support::sender::{Sender, address, head, post};
 use crate::support::{Authority, Project, Signal};
 
@@ -24,13 +24,15 @@ fn a_drain_answers_what_is_in_hand_and_waits_for_no_sender() {
 
 #[test]
 fn a_reload_changes_tokens_limits_routes_and_address_under_a_request() {
-    let served = Served::new(&format!("timeout = '1h'\n{PRINTS}"));
+    let served = serve(&format!("timeout = '1h'\n{PRINTS}"));
     let mut in_hand = Sender::connect(served.at).begin(P, &[TOKEN], 3);
     let mut kept_open = Sender::connect(served.at);
     assert_eq!(kept_open.post(P, &[TOKEN], "first").unwrap().status, 200);
 
-    served.edit("s3cret-word", "another");
-    served.edit("[pipelines.p]", "max-body = '5B'\n[pipelines.q]\nfrom = 'http'\n[pipelines.p]");
+    served.project.edit("s3cret-word", "another");
+    served
+        .project
+        .edit("[pipelines.p]", "max-body = '5B'\n[pipelines.q]\nfrom = 'http'\n[pipelines.p]");
     served.project.reload();
     let new = "authorization: Bearer another";
     assert_eq!(kept_open.post(P, &[TOKEN], "x").unwrap().status, 401);
@@ -39,7 +41,7 @@ fn a_reload_changes_tokens_limits_routes_and_address_under_a_request() {
 
     let other = TcpListener::bind("127.0.0.1:0").unwrap();
     let wanted = other.local_addr().unwrap();
-    served.edit("127.0.0.1:0", &wanted.to_string());
+    served.project.edit("127.0.0.1:0", &wanted.to_string());
     served.project.call(&["reload"]).expect(2).logged(&format!("cannot listen on {wanted}"));
     assert_eq!(post(served.at, P, &[new], "still").status, 200);
     let second = Project::new(&served.project.read("stagehost.toml"));
@@ -79,7 +81,7 @@ fn tls_takes_new_certificates_and_can_require_one_of_the_sender() {
     served.project.reload();
     assert_eq!([works(&old, None), works(&new, None)], [false, true]);
 
-    served.edit("tls = {", "tls = { ca = 'ca.pem',");
+    served.project.edit("tls = {", "tls = { ca = 'ca.pem',");
     served.project.reload();
     assert_eq!([None, Some(&old), Some(&new)].map(|own| works(&new, own)), [false, false, true]);
 }

@@ -1,4 +1,4 @@
-use super::{LINES, Served};
+use super::{LINES, serve};
 use crate::support::{Project, sender::post};
 
 const MESH: &str = "/mesh/message";
@@ -27,7 +27,7 @@ fn an_envelope_goes_to_each_pipeline_that_accepts_its_kind() {
     let (edge, peer) = edge();
     let pipelines =
         [intake("alarms", "alarm"), intake("all", "sensor:*"), intake("heat", "*:heat")];
-    let core = Served::new(&(pipelines.concat() + &peer));
+    let core = serve(&(pipelines.concat() + &peer));
     let one = |keys, payload| signed(&edge, keys, payload).remove(0);
     let (heat, wind) = (one("kind = 'sensor:heat'", "hot"), one("kind = 'sensor:wind'", "gale"));
     let cases = [
@@ -62,18 +62,18 @@ fn an_envelope_goes_to_each_pipeline_that_accepts_its_kind() {
 fn a_bundle_is_asked_for_again_while_any_pipeline_has_yet_to_take_a_line() {
     let (edge, peer) = edge();
     let limit = "rate-limit = { max = 2, window = '1h' }\n";
-    let core = Served::new(&[&intake("free", "*"), &intake("tight", "*"), limit, &peer].concat());
+    let core = serve(&[&intake("free", "*"), &intake("tight", "*"), limit, &peer].concat());
     let bundle = signed(&edge, "", "1\n2\n3\n").join("\n");
     let answer = post(core.at, MESH, &[LINES], &bundle);
     assert!(answer.status == 429 && answer.head.contains("retry-after: "), "{answer:?}");
     assert_eq!(answer.verdicts(), ["200 continue", "200 continue", "429 rate_limited"]);
 
-    core.edit(limit, "");
+    core.project.edit(limit, "");
     core.project.reload();
     assert_eq!(post(core.at, MESH, &[LINES], &bundle).status, 200);
     assert_eq!(["free", "tight"].map(|name| core.project.read(name)), ["1\n2\n3\n"; 2]);
 
-    core.edit("peers.edge", "peers.other");
+    core.project.edit("peers.edge", "peers.other");
     core.project.reload();
     assert_eq!(post(core.at, MESH, &[LINES], &bundle).verdicts(), ["403 unknown_sender"; 3]);
 }

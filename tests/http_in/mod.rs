@@ -6,10 +6,7 @@ mod lifetime;
 mod limits;
 mod mesh;
 
-use std::net::SocketAddr;
-
-use crate::support::sender::{Answer, address, post};
-use crate::support::{Process, Project};
+use crate::support::{Project, Served};
 
 const TOKEN: &str = "authorization: Bearer s3cret-word";
 const LINES: &str = "content-type: application/x-ndjson";
@@ -25,32 +22,6 @@ fn config(rest: &str) -> String {
     )
 }
 
-struct Served {
-    node: Process,
-    project: Project,
-    at: SocketAddr,
-}
-
-impl Served {
-    fn new(rest: &str) -> Self {
-        Self::start(Project::new(&config(rest)))
-    }
-
-    fn start(project: Project) -> Self {
-        let node = project.start();
-        node.wait_for("it says where it listens", || project.status()["ready"] == true);
-        Self { at: address(&project), node, project }
-    }
-
-    /// To the pipeline `p`, as `app`.
-    #[track_caller]
-    fn post(&self, body: impl AsRef<[u8]>) -> Answer {
-        post(self.at, P, &[TOKEN], body)
-    }
-
-    fn edit(&self, from: &str, to: &str) {
-        let config = self.project.read("stagehost.toml");
-        assert!(config.contains(from), "no {from:?} in {config}");
-        self.project.write("stagehost.toml", config.replace(from, to));
-    }
+fn serve(rest: &str) -> Served {
+    Served::start(Project::new(&config(rest)))
 }

@@ -1,6 +1,6 @@
 //! Work is called complete when it is, and no sooner.
 
-use super::{edit, first_id, first_tree, lineage, node, probe};
+use super::{first_id, first_tree, lineage, node, probe};
 use crate::support::sender::{address, post};
 use crate::support::web::{Web, whole};
 use crate::support::{Process, Project, Signal};
@@ -36,7 +36,7 @@ fn a_tree_that_a_kill_or_a_halt_cuts_off_stays_so() {
     for signal in [Signal::KILL, Signal::TERM] {
         let web = Web::start();
         let project = node(&format!("to = 'stdout'{}", slow("p", "", &web)));
-        edit(&project, "[node]", "[node]\ndrain = '10ms'");
+        project.edit("[node]", "[node]\ndrain = '10ms'");
         let (_hold, mut run) = (web.seen.hold.write(), project.start());
         run.send("one\n");
         wait_for_tree(&project, &run, &["running", "0 p input: slow=pending"]);
@@ -86,7 +86,7 @@ fn a_retry_that_is_killed_midway_completes_in_the_next_run() {
     wait_for_tree(&project, &run, &["waiting", first]);
     drop(run);
 
-    edit(&project, broken, "");
+    project.edit(broken, "");
     let (hold, run) = (web.seen.hold.write(), project.start());
     wait_for_tree(&project, &run, &["running", first, "1 p resumed: slow=pending"]);
     drop((run, hold));
@@ -103,7 +103,7 @@ fn what_goes_back_to_its_caller_is_not_complete() {
     let picky = probe("p", "picky", "[['emit', 'child'], ['flush'], ['fail', 'no']]", "");
     let http = "[http]\nlisten = '127.0.0.1:0'\n[clients.app]\ntoken = 's3cret-word'";
     let project = node(&format!("to = 'stdout'\non-error = 'drop'{picky}{http}"));
-    edit(&project, "'stdin'", "'http'");
+    project.edit("'stdin'", "'http'");
     let run = project.start();
     run.wait_for("it listens", || project.status()["ready"] == true);
     post(address(&project), "/pipelines/p", &["authorization: Bearer s3cret-word"], "one");

@@ -1,6 +1,6 @@
 //! Pruning, by age and for room.
 
-use super::{edit, first_id, first_tree, lineage, node, probe};
+use super::{first_id, first_tree, lineage, node, probe};
 use crate::support::web::{Web, whole};
 
 #[test]
@@ -25,10 +25,10 @@ fn a_tree_larger_than_the_ledger_gives_way_to_inputs_and_stored_messages() {
     let script = "[['if-payload', 'many', [['repeat', 5000, [['emit', 'child']]]]]]";
     let many = probe("p", "many", script, "before = 'id'");
     let project = node(&format!("base = 'emit'\nsign = 'none'\nto = 'stdout'{many}"));
-    edit(&project, "[node]", "[node]\nmax-ledger = '512KiB'");
-    edit(&project, "sign = 'none'", "sign = 'none'\nstore.priority = 4");
+    project.edit("[node]", "[node]\nmax-ledger = '512KiB'");
+    project.edit("sign = 'none'", "sign = 'none'\nstore.priority = 4");
     project.run("kept\n".repeat(50)).expect(0);
-    edit(&project, "\nstore.priority = 4", "");
+    project.edit("\nstore.priority = 4", "");
 
     let ended = project.run("many\n").expect(0);
     assert_eq!(ended.lines().len(), 5001);
@@ -43,7 +43,7 @@ fn a_tree_larger_than_the_ledger_gives_way_to_inputs_and_stored_messages() {
     assert!((300..5000).contains(&tree.len()), "{}", tree[0]);
 
     // Stored messages take the room that lineage had.
-    edit(&project, "sign = 'none'", "sign = 'none'\nstore.priority = 4\nlineage = false");
+    project.edit("sign = 'none'", "sign = 'none'\nstore.priority = 4\nlineage = false");
     project.run(format!("{}\n", "x".repeat(900)).repeat(150)).expect(0);
     assert_eq!(project.query("SELECT count(*) FROM messages"), 200);
 }

@@ -23,13 +23,6 @@ fn probe(pipeline: &str, name: &str, script: &str, keys: &str) -> String {
     )
 }
 
-#[track_caller]
-fn edit(project: &Project, from: &str, to: &str) {
-    let config = project.read("stagehost.toml");
-    assert!(config.contains(from), "no {from:?} in {config}");
-    project.write("stagehost.toml", config.replace(from, to));
-}
-
 /// The id with which the oldest trip in the ledger began.
 fn first_id(project: &Project) -> Option<String> {
     let ledger = rusqlite::Connection::open(project.path("data/ledger.db")).unwrap();

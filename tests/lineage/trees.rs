@@ -3,7 +3,7 @@
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use super::{edit, first_id, first_tree, lineage, node, outline, probe, text};
+use super::{first_id, first_tree, lineage, node, outline, probe, text};
 use crate::support::{Project, guest};
 
 fn sha256(bytes: impl AsRef<[u8]>) -> String {
@@ -73,8 +73,8 @@ fn an_envelope_that_comes_twice_has_two_trees() {
     let sender = node("base = 'emit'\ntransport = 'stdout'");
     let envelope = sender.run("one\n").expect(0).stdout();
     let core = node(&format!("base = 'receive'\n[peers.far]\nkey = '{}'", sender.key()));
-    edit(&core, "name = 'edge'", "name = 'core'");
-    edit(&core, "peers.far", "peers.edge");
+    core.edit("name = 'edge'", "name = 'core'");
+    core.edit("peers.far", "peers.edge");
     core.run(envelope.repeat(2)).expect(0);
     assert_eq!(
         first_tree(&core),
@@ -100,11 +100,11 @@ fn a_tick_has_a_tree_only_if_something_comes_of_it() {
 #[test]
 fn it_is_off_until_it_is_set_and_a_reload_sets_it() {
     let project = node("to = 'stdout'");
-    edit(&project, "lineage = true", "# here");
+    project.edit("lineage = true", "# here");
     let mut run = project.start();
     run.send("one\n");
     run.lines(1);
-    edit(&project, "# here", "lineage = { keep = '1h' }");
+    project.edit("# here", "lineage = { keep = '1h' }");
     assert_eq!(project.reload()["changed"], json!(["p"]));
     run.send("two\n");
     run.finish().expect(0);

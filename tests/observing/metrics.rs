@@ -6,7 +6,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use crate::support::mosquitto::Mosquitto;
-use crate::support::sender::{Answer, Sender, address, post};
+use crate::support::sender::{Answer, Sender, address, get, post};
 use crate::support::web::{Web, whole};
 use crate::support::{Process, Project, Signal, repo, wait_until};
 
@@ -44,9 +44,7 @@ impl Watched {
 
     fn get(&self, path: &str, header: &str) -> Answer {
         let header = if header.is_empty() { "accept: */*" } else { header };
-        let mut sender = Sender::connect(self.at);
-        sender.send(format!("GET {path} HTTP/1.1\r\nhost: node\r\n{header}\r\n\r\n"));
-        sender.answer().expect("an answer")
+        get(self.at, path, &[header])
     }
 
     /// Sends lines, and waits until that many more messages have ended.

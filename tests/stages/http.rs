@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{edit, lines, node, probe};
+use super::{lines, node, probe};
 use crate::support::web::Web;
 use crate::support::{Process, Project, Signal, guest, json_lines};
 
@@ -210,7 +210,7 @@ fn a_waiting_stage_holds_up_no_other_pipeline_and_ends_on_a_halt() {
         let entry = format!("name = 's', wasm = 'probe.wasm', allow-http = '{}'", web.origin);
         format!("[pipelines.q{n}]\nfrom.file = 'in{n}'\nstages = [{{ {entry}, {PATIENT} }}]\n")
     });
-    edit(&project, "[node]", &(others.collect::<String>() + "[node]\ndrain = '100ms'"));
+    project.edit("[node]", &(others.collect::<String>() + "[node]\ndrain = '100ms'"));
     let mut run = project.start();
     run.wait_for_log("wait 1");
     run.wait_for("it is sent", || web.requests().len() == 1);
@@ -248,9 +248,9 @@ fn a_trial_is_denied_and_the_version_that_returns_is_not() {
     let good = format!("config.process = {}", get(&web.url("/")));
     let rule = "rollback = { failures = 1, within = '1h' }";
     let project = allowing(&web, &format!("{PATIENT}\n{rule}\n{good}"));
-    edit(&project, "[node]", "[node]\nwatch = false");
+    project.edit("[node]", "[node]\nwatch = false");
     let mut run = project.start();
-    edit(&project, &good, "config.process = [['trap']]");
+    project.edit(&good, "config.process = [['trap']]");
     let next = [std::fs::read(guest("probe")).unwrap(), vec![0, 2, 1, b'v']].concat();
     project.write("probe.wasm", next);
     project.reload();
@@ -268,7 +268,7 @@ fn what_is_not_an_origin_is_an_error_in_the_config() {
     let ended = project.call(&["check"]).expect(2);
     let ended = ended.logged("starts with `https://`").logged(r#"write "http://127.0.0.1:1""#);
     assert!(!ended.logged("no user or password").log.contains("hush"));
-    edit(&project, "wasm = 'probe.wasm'", "builtin = 'id'");
+    project.edit("wasm = 'probe.wasm'", "builtin = 'id'");
     let config = project.read("stagehost.toml");
     let kept = config.split("allow-http").next().unwrap();
     project.write("stagehost.toml", format!("{kept}allow-http = []"));
@@ -296,7 +296,7 @@ fn check_shows_what_each_stage_imports_and_may_do() {
     });
     assert_eq!(report["stages"]["p"]["s"], shown);
 
-    edit(&project, "name = 't'", "name = 't'\nallow-http = 'http://127.0.0.1'");
+    project.edit("name = 't'", "name = 't'\nallow-http = 'http://127.0.0.1'");
     let ended = project.call(&["check"]).expect(0).printed(&sha256).printed("wasi:http (");
     let ended = ended.printed("fuel 5000000,").printed("shared as `both`").printed("every 1m");
     let ended = ended.printed("http     http://127.0.0.1\n").printed("http     not used");

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{edit, judged, lines, node, printed, probe, receiver, sender, sent, with};
+use super::{judged, lines, node, printed, probe, receiver, sender, sent, with};
 use crate::support::json_lines;
 
 /// Replaces each payload with a report of its message.
@@ -41,7 +41,7 @@ fn id_stamps_a_copy_from_another_pipeline_afresh() {
     let edge = sender("edge", "");
     let [first] = sent(&edge, ["x"]);
     let core = receiver(&edge, "[pipelines.relay]\nbase = 'emit'\ntransport = 'stdout'");
-    edit(&core, "to = 'stdout'", "to = { pipeline = 'relay' }");
+    core.edit("to = 'stdout'", "to = { pipeline = 'relay' }");
     let [second] = printed(&core, &[&first]);
     assert!(second["from_id"] == "core" && second["payload"] == "x" && second["id"] != first["id"]);
     assert!(second["timestamp"].as_str() > first["timestamp"].as_str());

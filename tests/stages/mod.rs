@@ -33,12 +33,6 @@ fn probe(name: &str, keys: &str) -> String {
     format!("\n[[pipelines.p.stages]]\nname = '{name}'\nwasm = 'probe.wasm'\n{keys}\n")
 }
 
-fn edit(project: &Project, from: &str, to: &str) {
-    let config = project.read("stagehost.toml");
-    assert!(config.contains(from), "no {from:?} in {config}");
-    project.write("stagehost.toml", config.replace(from, to));
-}
-
 fn lines(items: &[impl ToString]) -> String {
     items.iter().map(|item| item.to_string() + "\n").collect()
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use super::{edit, judged, lines, node, receiver, sender, sent, with};
+use super::{judged, lines, node, receiver, sender, sent, with};
 
 #[test]
 fn what_cannot_be_taken_is_dropped_before_verify() {
@@ -34,7 +34,7 @@ fn a_known_id_is_a_duplicate_after_a_restart_too() {
     let core = receiver(&edge, "");
     assert_eq!(judged(&core, &[a, a]), ["continue", "duplicate_id"]);
     assert_eq!(judged(&core, &[a, b]), ["duplicate_id", "continue"]);
-    edit(&core, "pipelines.p", "pipelines.other");
+    core.edit("pipelines.p", "pipelines.other");
     assert_eq!(judged(&core, &[a]), ["continue"]);
     assert_eq!(judged(&receiver(&edge, "dedupe = 'none'"), &[a, a]), ["continue"; 2]);
 }
@@ -97,7 +97,7 @@ fn the_filter_goes_by_importance_and_chill() {
         (90, format!("'casual', {judge}"), ["continue", "filtered_by_personality"]),
     ] {
         let core = receiver(&edge, &format!("filter = {{ importance = {filter} }}"));
-        edit(&core, "[node]", &format!("[node]\npersonality.chill = {chill}"));
+        core.edit("[node]", &format!("[node]\npersonality.chill = {chill}"));
         assert_eq!(judged(&core, &envelopes), reasons, "{filter}");
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{edit, lines, node, probe};
+use super::{lines, node, probe};
 use crate::support::{Project, Signal, json_lines};
 
 const UNLIMITED: &str = "fuel = 9_000_000_000_000_000_000\ndeadline = '1d'";
@@ -24,7 +24,7 @@ fn a_fault_fails_its_message_discards_its_work_and_ends_its_instance() {
         (json!(["set-payload-bytes", 2 << 20]), "too_large"),
     ];
     let project = probed("fuel = 50_000_000\nmemory = '32MiB'\ndeadline = '2s'");
-    edit(&project, "[node]", "[node]\nmax-message = '1MiB'");
+    project.edit("[node]", "[node]\nmax-message = '1MiB'");
     let good = json!([
         ["calls"],
         ["set-payload", "$last"],
@@ -76,7 +76,7 @@ fn ctrl_c_stops_an_endless_init() {
 fn ctrl_c_stops_an_endless_call_after_the_drain_or_when_repeated() {
     for (drain, repeated) in [("100ms", false), ("1d", true)] {
         let project = probed(UNLIMITED);
-        edit(&project, "[node]", &format!("[node]\ndrain = '{drain}'"));
+        project.edit("[node]", &format!("[node]\ndrain = '{drain}'"));
         let mut run = project.start();
         run.send("[[\"println\", \"spinning\"], [\"spin\"]]\n");
         run.wait_for_log("spinning");
@@ -140,6 +140,6 @@ fn ticks_come_while_it_idles_and_a_closing_one_when_the_inputs_end() {
     let printed = run.finish().expect(0).lines();
     let (last, earlier) = printed.split_last().unwrap();
     assert!(last == "closing" && earlier.iter().all(|line| line == "tick"), "{printed:?}");
-    edit(&project, "tick = '10ms'", "");
+    project.edit("tick = '10ms'", "");
     assert_eq!(project.run("x").expect(0).lines(), ["x", "closing"]);
 }

@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use super::{edit, judged, lines, node, probe, receiver, sender, sent, with};
+use super::{judged, lines, node, probe, receiver, sender, sent, with};
 use crate::support::{json_lines, repo};
 
 #[test]
@@ -22,11 +22,11 @@ fn only_a_peers_messages_for_this_node_pass() {
     let (edge, rotated) = (sender("edge", ""), sender("edge", "to-id = 'core'"));
     let core = receiver(&edge, "");
     let [old, new] = [edge.key(), rotated.key()];
-    edit(&core, &format!("'{old}'"), &format!("['{old}', '{new}']"));
+    core.edit(&format!("'{old}'"), &format!("['{old}', '{new}']"));
     let others = [sender("edge", ""), sender("core", ""), sender("stranger", "")];
     let mut input: Vec<_> =
         [&edge, &rotated].into_iter().chain(&others).flat_map(|from| sent(from, ["x"])).collect();
-    edit(&rotated, "'core'", "'elsewhere'");
+    rotated.edit("'core'", "'elsewhere'");
     input.extend(sent(&rotated, ["x"]));
     let [ok, forged] = ["continue", "invalid_signature"];
     assert_eq!(
@@ -61,9 +61,9 @@ fn an_attested_key_is_pinned_for_good_and_for_its_pipeline_alone() {
         ["unknown_sender", "invalid_signature", "continue", "invalid_signature"]
     );
     assert_eq!(judged(&core, &[&rival, &later]), ["invalid_signature", "continue"]);
-    edit(&core, "pipelines.p", "pipelines.other");
+    core.edit("pipelines.p", "pipelines.other");
     assert_eq!(judged(&core, &[&later, &rival]), ["unknown_sender", "continue"]);
-    edit(&core, "verify.self-attesting = '/key'", "");
+    core.edit("verify.self-attesting = '/key'", "");
     assert_eq!(judged(&core, &[&rival]), ["unknown_sender"]);
 }
 

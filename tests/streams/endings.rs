@@ -3,14 +3,14 @@
 use std::io::Read;
 
 use super::client::Stream;
-use super::{LINES, P, PATIENT, PROBE, Served, gist};
+use super::{LINES, P, PATIENT, PROBE, gist, serve};
 use crate::support::Signal;
 
 const SLOW: &str = r#"[["emit", "begun"], ["flush"], ["sleep", 500], ["set-payload", "done"]]"#;
 
 #[test]
 fn a_frame_over_the_limit_is_counted_and_those_before_it_finish() {
-    let served = Served::new(&format!("{PATIENT}\nmax-body = '1KiB'"), "");
+    let served = serve(&format!("{PATIENT}\nmax-body = '1KiB'"), "");
     let mut socket = served.socket("");
     socket.send("x".repeat(1024));
     socket.send("x".repeat(1025));
@@ -22,7 +22,7 @@ fn a_frame_over_the_limit_is_counted_and_those_before_it_finish() {
 
 #[test]
 fn a_client_that_reads_nothing_is_cut_off_and_others_go_on() {
-    let served = Served::new("timeout = '2s'", PROBE);
+    let served = serve("timeout = '2s'", PROBE);
     let flood = r#"[["repeat", 1000000, [["emit-bytes", 100000], ["flush"]]]]"#;
     let _deaf = Stream::post(served.at, P, &[LINES], flood);
     served.node.wait_for("it has begun", || !served.project.outcomes().is_empty());
@@ -37,7 +37,7 @@ fn a_client_that_reads_nothing_is_cut_off_and_others_go_on() {
 
 #[test]
 fn a_drain_finishes_what_was_taken() {
-    let served = Served::new(PATIENT, &format!("concurrency = 2\n{PROBE}"));
+    let served = serve(PATIENT, &format!("concurrency = 2\n{PROBE}"));
     let (mut idle, mut busy) = (served.socket(""), served.socket("?events"));
     let mut stream = Stream::post(served.at, P, &[LINES], SLOW);
     busy.send(SLOW);
@@ -52,7 +52,7 @@ fn a_drain_finishes_what_was_taken() {
 
 #[test]
 fn a_reload_closes_a_socket_whose_terms_have_gone() {
-    let served = Served::new(PATIENT, "[pipelines.q]\nfrom = 'http'");
+    let served = serve(PATIENT, "[pipelines.q]\nfrom = 'http'");
     let changes = [
         ("'1h'", "'2h'", "1012 reloaded"),
         ("s3cret/word", "other", "1008 unauthorized"),

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::client::Stream;
-use super::{LINES, P, PATIENT, PROBE, Served, TOKEN, gist};
+use super::{LINES, P, PATIENT, PROBE, TOKEN, gist, serve};
 use crate::support::sender::{Sender, head};
 
 const COUNT: &str = r#"[["count", "n"], ["set-payload", "$last"]]"#;
@@ -11,7 +11,7 @@ const COUNT: &str = r#"[["count", "n"], ["set-payload", "$last"]]"#;
 #[test]
 fn its_work_stops_wherever_it_is_and_leaves_no_trace() {
     let probe = PROBE.replace("deadline", "fuel = 1_000_000_000_000_000, deadline");
-    let served = Served::new(PATIENT, &probe);
+    let served = serve(PATIENT, &probe);
     let mut stays = served.socket("");
     let endless = json!(["repeat", 1_000_000_000, [["emit", "more"], ["flush"]]]);
     for (round, work) in (1..).zip([json!(["sleep", 86_000_000]), json!(["spin"]), endless]) {
@@ -32,7 +32,7 @@ fn its_work_stops_wherever_it_is_and_leaves_no_trace() {
 fn a_streamed_post_is_cancelled_across_a_hop() {
     let first = "stages = [{ name = 'n', wasm = 'probe.wasm', config.process = [['count', 'n'], ['set-meta', 'n', '$last']] }]";
     let second = format!("[pipelines.q]\nto = 'caller'\n{PROBE}");
-    let served = Served::new(PATIENT, &format!("to.pipeline = 'q'\n{first}\n{second}"));
+    let served = serve(PATIENT, &format!("to.pipeline = 'q'\n{first}\n{second}"));
     let script = r#"[["emit", "begun"], ["flush"], ["sleep", 86000000]]"#;
     let mut stream = Stream::post(served.at, P, &[LINES], script);
     assert_eq!(gist(stream.event()), "result begun");
@@ -46,7 +46,7 @@ fn a_streamed_post_is_cancelled_across_a_hop() {
 
 #[test]
 fn a_client_that_is_not_being_read_is_seen_to_leave() {
-    let served = Served::new(PATIENT, PROBE);
+    let served = serve(PATIENT, PROBE);
     let mut socket = served.socket("");
     socket.send(r#"[["emit", "begun"], ["flush"], ["sleep", 86000000]]"#);
     (0..400).for_each(|_| socket.send("behind"));
@@ -57,7 +57,7 @@ fn a_client_that_is_not_being_read_is_seen_to_leave() {
 
 #[test]
 fn a_plain_post_is_not_cancelled() {
-    let served = Served::new(PATIENT, &format!("to = 'stdout'\n{PROBE}"));
+    let served = serve(PATIENT, &format!("to = 'stdout'\n{PROBE}"));
     let script = r#"[["emit", "begun"], ["flush"], ["sleep", 300], ["set-payload", "done"]]"#;
     let mut sender = Sender::connect(served.at);
     sender.send(head(P, &[TOKEN], script.len()) + script);

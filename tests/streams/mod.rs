@@ -7,12 +7,9 @@ mod results;
 mod tokens;
 mod turns;
 
-use std::net::SocketAddr;
-
 use serde_json::Value;
 
-use crate::support::sender::address;
-use crate::support::{Process, Project, guest, repo};
+use crate::support::{Process, Project, Served, guest, repo};
 use client::Socket;
 
 const TOKEN: &str = "authorization: Bearer s3cret/word";
@@ -22,41 +19,27 @@ const PROBE: &str = "stages = [{ name = 'probe', wasm = 'probe.wasm', deadline =
 /// No test client is taken for idle or slow, however loaded the machine is.
 const PATIENT: &str = "timeout = '1h'";
 
-struct Served {
-    node: Process,
-    project: Project,
-    at: SocketAddr,
+/// With keys for `[http]`, and for the pipeline `p`, which takes HTTP.
+fn serve(http: &str, pipeline: &str) -> Served {
+    let project = Project::new(&format!(
+        "node = {{ name = 'core', watch = false }}\nclients.app.token = 's3cret/word'\n\
+        [http]\nlisten = '127.0.0.1:0'\n{http}\n[pipelines.p]\nfrom = 'http'\n{pipeline}\n"
+    ));
+    Served::start(project)
+}
+
+fn example(name: &str, env: &[(&str, &str)]) -> Served {
+    let project = Project::empty();
+    let config = std::fs::read_to_string(repo(&format!("examples/{name}/stagehost.toml")));
+    project
+        .write("stagehost.toml", config.unwrap().replace(":8080\"", &format!(":0\"\n{PATIENT}")));
+    project.write("stage.wasm", std::fs::read(guest(name)).unwrap());
+    let mut command = project.command(&["run", "--outcomes", "outcomes.jsonl"]);
+    command.env("APP_TOKEN", "s3cret/word").envs(env.iter().copied());
+    Served::once_ready(Process::spawn(command), project)
 }
 
 impl Served {
-    /// With keys for `[http]`, and for the pipeline `p`, which takes HTTP.
-    fn new(http: &str, pipeline: &str) -> Self {
-        let project = Project::new(&format!(
-            "node = {{ name = 'core', watch = false }}\nclients.app.token = 's3cret/word'\n\
-            [http]\nlisten = '127.0.0.1:0'\n{http}\n[pipelines.p]\nfrom = 'http'\n{pipeline}\n"
-        ));
-        Self::ready(project.start(), project)
-    }
-
-    fn example(name: &str, env: &[(&str, &str)]) -> Self {
-        let project = Project::empty();
-        let config = std::fs::read_to_string(repo(&format!("examples/{name}/stagehost.toml")));
-        project.write(
-            "stagehost.toml",
-            config.unwrap().replace(":8080\"", &format!(":0\"\n{PATIENT}")),
-        );
-        project.write("stage.wasm", std::fs::read(guest(name)).unwrap());
-        let mut command = project.command(&["run", "--outcomes", "outcomes.jsonl"]);
-        command.env("APP_TOKEN", "s3cret/word").envs(env.iter().copied());
-        Self::ready(Process::spawn(command), project)
-    }
-
-    fn ready(node: Process, project: Project) -> Self {
-        node.wait_for_log(" ready");
-        node.wait_for("it says where it listens", || project.status()["ready"] == true);
-        Self { at: address(&project), node, project }
-    }
-
     /// To the pipeline `p`.
     #[track_caller]
     fn socket(&self, query: &str) -> Socket {
@@ -65,9 +48,7 @@ impl Served {
 
     #[track_caller]
     fn reload(&self, from: &str, to: &str) {
-        let config = self.project.read("stagehost.toml");
-        assert!(config.contains(from), "no {from:?} in {config}");
-        self.project.write("stagehost.toml", config.replace(from, to));
+        self.project.edit(from, to);
         self.project.reload();
     }
 

@@ -4,12 +4,12 @@ use serde_json::json;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
 use super::client::{Socket, Stream};
-use super::{LINES, P, PATIENT, PROBE, Served, TOKEN, gist};
+use super::{LINES, P, PATIENT, PROBE, TOKEN, gist, serve};
 use crate::support::sender::post;
 
 #[test]
 fn frames_come_back_in_order_to_their_own_session() {
-    let served = Served::new(PATIENT, "");
+    let served = serve(PATIENT, "");
     let mut sockets = [served.socket(""), served.socket("")];
     for n in 0..600 {
         sockets.iter_mut().enumerate().for_each(|(who, it)| it.send(format!("{who} {n}")));
@@ -27,7 +27,7 @@ fn frames_come_back_in_order_to_their_own_session() {
 
 #[test]
 fn a_token_is_needed_and_stages_see_the_session_but_not_the_token() {
-    let served = Served::new(PATIENT, PROBE);
+    let served = serve(PATIENT, PROBE);
     let offer = |query, header| Socket::offer(served.at, &format!("{P}{query}"), header);
     assert!(offer("", "a: b").1.contains(" 401 "));
     assert!(offer("", "sec-websocket-protocol: bearer, wrong").1.contains(" 401 "));
@@ -50,7 +50,7 @@ fn a_token_is_needed_and_stages_see_the_session_but_not_the_token() {
 
 #[test]
 fn a_failure_is_an_event_or_else_closes_the_socket() {
-    let served = Served::new(PATIENT, PROBE);
+    let served = serve(PATIENT, PROBE);
     let mut socket = served.socket("?events");
     socket.send(r#"[["emit", "a", "letter"], ["flush"], ["fail", "oh no"]]"#);
     let result =
@@ -70,7 +70,7 @@ fn a_failure_is_an_event_or_else_closes_the_socket() {
 fn results_are_what_reaches_caller_or_else_the_entrys_notify() {
     let second = "[pipelines.q]\nfrom = 'http'\nstages = [{ name = 'q', wasm = 'probe.wasm', \
         config.process = [['if-payload', 'bad', [['fail', 'no']]], ['set-payload', 'q $payload']] }]";
-    let served = Served::new(PATIENT, &format!("to.pipeline = 'q'\n{second}"));
+    let served = serve(PATIENT, &format!("to.pipeline = 'q'\n{second}"));
     let mut socket = served.socket("?events");
     socket.send("a");
     assert_eq!([(); 2].map(|()| gist(socket.event())), ["result a", "outcome 1 200"]);
@@ -88,7 +88,7 @@ fn results_are_what_reaches_caller_or_else_the_entrys_notify() {
 
 #[test]
 fn a_post_gets_its_results_and_last_its_outcome() {
-    let served = Served::new(PATIENT, PROBE);
+    let served = serve(PATIENT, PROBE);
     let script = r#"[["emit", "a\nb"], ["drop", "split"]]"#;
     let stream =
         Stream::post(served.at, P, &["accept: text/html, text/event-stream;q=0.9"], script);

@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use serde_json::{Value, json};
 
 use super::client::{Socket, Stream};
-use super::{Served, gist};
+use super::{Served, example, gist};
 use crate::support::PATIENCE;
 
 /// An answer that is under way.
@@ -54,7 +54,7 @@ fn each_token_reaches_its_caller_before_the_next_is_sent() {
     endpoint.set_nonblocking(true).unwrap();
     let origin = format!("http://{}", endpoint.local_addr().unwrap());
     let served =
-        Served::example("tokens", &[("LLM_ORIGIN", &origin), ("LLM_KEY", "k"), ("LLM_MODEL", "m")]);
+        example("tokens", &[("LLM_ORIGIN", &origin), ("LLM_KEY", "k"), ("LLM_MODEL", "m")]);
     let mut stream =
         Stream::post(served.at, "/pipelines/chat", &["accept: text/event-stream"], "Why?");
     let mut first = Answer::to("Why?", &served, &endpoint);

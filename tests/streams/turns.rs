@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::{Served, client::Socket};
+use super::{client::Socket, example};
 
 const WAV_HEADER: usize = 44;
 
@@ -21,7 +21,7 @@ fn trimmed(audio: &[u8]) -> &[u8] {
 
 #[test]
 fn two_speakers_at_once_each_get_their_own_turns() {
-    let served = Served::example("turns", &[]);
+    let served = example("turns", &[]);
     let said = [["Good morning", "What is the weather like"], ["Hello there", "Two teas please"]];
     let said = said.map(|turns| turns.map(speak));
     let audio = said.each_ref().map(|turns| turns.join(&[0; 2 * 22050][..]));

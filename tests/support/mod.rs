@@ -7,6 +7,7 @@ pub mod nats;
 mod process;
 mod project;
 pub mod sender;
+mod served;
 pub mod web;
 
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use authority::Authority;
 pub use process::{Ended, Process, Signal};
 pub use project::Project;
+pub use served::Served;
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -40,6 +40,14 @@ impl Project {
         fs::rename(draft, path).unwrap();
     }
 
+    /// Replaces text in the config, which must have it.
+    #[track_caller]
+    pub fn edit(&self, from: &str, to: &str) {
+        let config = self.read("stagehost.toml");
+        assert!(config.contains(from), "no {from:?} in {config}");
+        self.write("stagehost.toml", config.replace(from, to));
+    }
+
     /// Empty if there is no such file.
     pub fn read(&self, name: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into()

@@ -32,8 +32,20 @@ pub fn address(project: &Project) -> SocketAddr {
 
 /// The start of a `POST` whose body has `length` bytes. Each of `headers` is `name: value`.
 pub fn head(path: &str, headers: &[&str], length: usize) -> String {
+    format!("{}content-length: {length}\r\n\r\n", opening("POST", path, headers))
+}
+
+fn opening(method: &str, path: &str, headers: &[&str]) -> String {
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
-    format!("POST {path} HTTP/1.1\r\nhost: node\r\n{headers}content-length: {length}\r\n\r\n")
+    format!("{method} {path} HTTP/1.1\r\nhost: node\r\n{headers}")
+}
+
+/// On a connection of its own.
+#[track_caller]
+pub fn get(to: SocketAddr, path: &str, headers: &[&str]) -> Answer {
+    let mut sender = Sender::connect(to);
+    sender.send(opening("GET", path, headers) + "\r\n");
+    sender.answer().expect("an answer")
 }
 
 /// On a connection of its own.

@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Instant;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use parking_lot::{Mutex, RwLock};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
@@ -68,9 +67,7 @@ impl Web {
         #[allow(deprecated, reason = "there is only one provider to choose from")]
         let config = ServerConfig::builder().with_no_client_auth();
         let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
-        let der = BASE64_STANDARD.encode(made.cert.der());
-        let pem = format!("-----BEGIN CERTIFICATE-----\n{der}\n-----END CERTIFICATE-----\n");
-        (Self::listen(Some(config.into())), pem)
+        (Self::listen(Some(config.into())), made.cert.pem())
     }
 
     fn listen(tls: Option<Arc<ServerConfig>>) -> Self {

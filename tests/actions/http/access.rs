@@ -1,6 +1,6 @@
 //! Strangers, lockouts and proxies.
 
-use super::{ADA, BOT, Served, WRONG, action, config, gist, header};
+use super::{ADA, BOT, Served, WRONG, action, config, gist, header, serve};
 use crate::support::Project;
 use crate::support::sender::{Sender, head, post};
 
@@ -8,7 +8,7 @@ const REMOTE: &str = r#"[["meta", "http.remote"], ["set-payload", "$last"]]"#;
 
 #[test]
 fn a_stranger_learns_nothing_and_its_body_is_not_read() {
-    let served = Served::new("");
+    let served = serve("");
     let real = served.invoke("shop.run", &[], "{}");
     assert_eq!(gist(&real), "401 failed unauthorized");
     assert_eq!(header(&real, "www-authenticate"), Some("bearer"));
@@ -26,14 +26,14 @@ fn a_stranger_learns_nothing_and_its_body_is_not_read() {
 #[test]
 fn a_rate_limit_before_auth_counts_strangers() {
     let moved = "rate-limit = { max = 1, window = '1h' }\nstages = [{ name = 'rate-limit', before = 'auth' }]";
-    let served = Served::new(&(action("shop.rare") + moved));
+    let served = serve(&(action("shop.rare") + moved));
     assert_eq!(gist(&served.invoke("shop.rare", &[], "")), "401 failed unauthorized");
     assert_eq!(gist(&served.invoke("shop.rare", &[], "")), "429 failed rate_limited");
 }
 
 #[test]
 fn failures_on_any_route_lock_out_all_but_the_clients_known_at_that_address() {
-    let served = Served::new(
+    let served = serve(
         "failed-auth = { max = 3, window = '1h' }
         [pipelines]
         open.from.http.public = true
@@ -73,7 +73,7 @@ fn failures_on_any_route_lock_out_all_but_the_clients_known_at_that_address() {
 #[test]
 fn twenty_failures_are_allowed_unless_the_limit_is_off() {
     for (rest, allowed) in [("", 20), ("failed-auth = 'none'", 25)] {
-        let served = Served::new(rest);
+        let served = serve(rest);
         let statuses = (0..25).map(|_| served.invoke("shop.run", &[WRONG], "").status);
         assert_eq!(statuses.filter(|&status| status == 401).count(), allowed);
     }
@@ -81,7 +81,7 @@ fn twenty_failures_are_allowed_unless_the_limit_is_off() {
 
 #[test]
 fn behind_a_proxy_each_address_or_ipv6_network_is_locked_out_alone() {
-    let served = Served::new("proxies = '127.0.0.1'\nfailed-auth = { max = 1, window = '1h' }");
+    let served = serve("proxies = '127.0.0.1'\nfailed-auth = { max = 1, window = '1h' }");
     let from = |address: &str, token| {
         served.invoke("shop.run", &[token, &format!("x-forwarded-for: {address}")], "").status
     };
@@ -96,10 +96,10 @@ fn forwarded_headers_count_only_as_far_as_proxies_wrote_them() {
     let remote = |served: &Served, headers: &[&str]| {
         served.invoke("shop.run", &[&[ADA], headers].concat(), REMOTE).json()["result"].take()
     };
-    let direct = Served::new("proxies = '10.0.0.0/8'");
+    let direct = serve("proxies = '10.0.0.0/8'");
     assert_eq!(remote(&direct, &["x-forwarded-for: 192.0.2.1"]), "127.0.0.1");
 
-    let served = Served::new("proxies = ['10.0.0.0/8', '127.0.0.1']");
+    let served = serve("proxies = ['10.0.0.0/8', '127.0.0.1']");
     let cases: [(&[&str], &str); 9] = [
         (&[], "127.0.0.1"),
         (&["x-forwarded-for: 192.0.2.9, 192.0.2.1:4711, 10.1.1.1"], "192.0.2.1"),

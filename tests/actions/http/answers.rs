@@ -2,13 +2,13 @@
 
 use serde_json::json;
 
-use super::{ADA, BOT, EVE, Served, action, config, gist, header, place};
+use super::{ADA, BOT, EVE, Served, action, config, gist, header, place, serve};
 use crate::support::Project;
 use crate::support::web::Web;
 
 #[test]
 fn the_answer_has_the_result_as_it_was_spelt() {
-    let served = Served::new(&(action("bare") + "kind = 'shop.v1:bare'"));
+    let served = serve(&(action("bare") + "kind = 'shop.v1:bare'"));
     let answer = served.invoke("shop.run", &[ADA], r#"{"n":9007199254740993,"f":1.10}"#);
     assert_eq!(gist(&answer), "200 completed");
     assert!(answer.body.contains(r#""result":{"n":9007199254740993,"f":1.10}"#), "{answer:?}");
@@ -17,7 +17,7 @@ fn the_answer_has_the_result_as_it_was_spelt() {
 
 #[test]
 fn stages_see_the_request_but_not_its_token() {
-    let served = Served::new("");
+    let served = serve("");
     let headers = [ADA, "content-type: application/x-ndjson", "x-note: hi", "correlation-id: c-1"];
     let answer = served.invoke("shop.run", &headers, r#"[["report"], ["set-payload", "$last"]]"#);
     let seen = &answer.json()["result"];
@@ -32,7 +32,7 @@ fn stages_see_the_request_but_not_its_token() {
 fn each_refusal_has_its_status_and_the_form_of_an_answer() {
     let rest =
         action("bank.pay") + "permit.roles = 'teller'\nrate-limit = { max = 2, window = '1h' }";
-    let served = Served::new(&rest);
+    let served = serve(&rest);
     let long_key = format!("idempotency-key: {}", "k".repeat(256));
     let cases: [(&str, &[&str], &str, &str); 11] = [
         ("shop.run", &[ADA], r#"[["drop", "sold_out"]]"#, "422 failed sold_out"),
@@ -96,7 +96,7 @@ fn a_schema_a_policy_and_a_state_machine_each_have_their_status() {
 
 #[test]
 fn a_repeated_key_gets_the_first_answer_and_says_so() {
-    let served = Served::new("");
+    let served = serve("");
     let count = r#"[["count", "n"], ["set-payload", "$last"], ["emit", "{}", "sold"]]"#;
     let first = served.invoke("shop.run", &[ADA, "idempotency-key: k"], count);
     let again = served.invoke("shop.run", &[ADA, "idempotency-key: \"k\""], count);
@@ -111,7 +111,7 @@ fn a_repeated_key_gets_the_first_answer_and_says_so() {
 fn a_caller_that_will_not_wait_is_told_where_to_poll() {
     let web = Web::start();
     let limits = format!("invoke.allow-http = '{}'\ninvoke.deadline = '2m'", web.origin);
-    let served = Served::new(&(action("shop.slow") + &limits));
+    let served = serve(&(action("shop.slow") + &limits));
     let script = json!([["http", web.url("/held")], ["set-payload", "$last"]]).to_string();
     for prefer in ["prefer: respond-async", "prefer: handling=lenient, Wait=1"] {
         let held = web.seen.hold.write();
@@ -132,7 +132,7 @@ fn a_caller_that_will_not_wait_is_told_where_to_poll() {
 
 #[test]
 fn only_its_own_tenant_finds_an_invocation() {
-    let served = Served::new("");
+    let served = serve("");
     let answer = served.invoke("shop.run", &[ADA], r#"[["drop", "sold_out"]]"#);
     let (own, unknown) = (place(&answer), "/invocations/act_01ARYZ6S410000000000000000");
     let found = served.get(&own, &[BOT]);

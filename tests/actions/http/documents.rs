@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{ADA, BOT, EVE, Served, action, config, header, place};
+use super::{ADA, BOT, EVE, Served, action, config, header, place, serve};
 use crate::support::{Project, guest};
 
 /// Whether `value` fits the schema of this name in an OpenAPI document.
@@ -15,7 +15,7 @@ fn fits(document: &Value, name: &str, value: &Value) -> bool {
 
 #[test]
 fn the_document_has_the_actions_that_a_tenant_may_run_now() {
-    let served = Served::new(&(action("bank.pay") + "description = 'Pays a bill.'"));
+    let served = serve(&(action("bank.pay") + "description = 'Pays a bill.'"));
     let actions = |token| {
         let document = served.get("/openapi.json", &[token]).json();
         let paths = document["paths"].as_object().unwrap().keys();
@@ -36,7 +36,7 @@ fn the_document_has_the_actions_that_a_tenant_may_run_now() {
 
 #[test]
 fn the_document_describes_real_answers() {
-    let served = Served::new("");
+    let served = serve("");
     let mut document = served.get("/openapi.json", &[ADA]).json();
     document["components"]["schemas"]["Invocation"]["additionalProperties"] = false.into();
     for (token, body) in
@@ -97,7 +97,7 @@ fn a_schema_means_the_same_within_the_document() {
 
 #[test]
 fn provenance_says_who_ran_what_on_which_input() {
-    let served = Served::new(&(action("shop.quiet") + "provenance = 'none'"));
+    let served = serve(&(action("shop.quiet") + "provenance = 'none'"));
     let script = r#"[["emit", "one", "sold"], ["set-payload", "done"]]"#;
     let answer = served.invoke("shop.run", &[BOT], script);
     let got = served.get(&(place(&answer) + "/provenance"), &[ADA]);

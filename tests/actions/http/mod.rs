@@ -4,10 +4,8 @@ mod access;
 mod answers;
 mod documents;
 
-use std::net::SocketAddr;
-
-use crate::support::sender::{Answer, Sender, address, post};
-use crate::support::{Process, Project};
+use crate::support::sender::Answer;
+use crate::support::{Project, Served};
 
 const ADA: &str = "authorization: Bearer ada-token";
 const BOT: &str = "authorization: Bearer bot-token";
@@ -39,32 +37,14 @@ fn action(kind: &str) -> String {
     format!("\n[pipelines.'{kind}']\nbase = 'invoke'\ninvoke.wasm = 'probe.wasm'\n")
 }
 
-struct Served {
-    node: Process,
-    project: Project,
-    at: SocketAddr,
+fn serve(rest: &str) -> Served {
+    Served::start(Project::new(&config(rest)))
 }
 
 impl Served {
-    fn new(rest: &str) -> Self {
-        Self::start(Project::new(&config(rest)))
-    }
-
-    fn start(project: Project) -> Self {
-        Self { node: project.start(), at: address(&project), project }
-    }
-
     #[track_caller]
     fn invoke(&self, kind: &str, headers: &[&str], body: &str) -> Answer {
-        post(self.at, &format!("/invoke/{kind}"), headers, body)
-    }
-
-    #[track_caller]
-    fn get(&self, path: &str, headers: &[&str]) -> Answer {
-        let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
-        let mut sender = Sender::connect(self.at);
-        sender.send(format!("GET {path} HTTP/1.1\r\nhost: node\r\n{headers}\r\n"));
-        sender.answer().expect("an answer")
+        self.post(&format!("/invoke/{kind}"), headers, body)
     }
 }
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use toml::Table;
 
-use crate::support::sender::{Answer, Sender, address, head};
+use crate::support::sender::{Answer, Sender, address, get, head};
 use crate::support::web::{Web, whole};
 use crate::support::{Process, Project, Signal, guest, json_lines, repo};
 
@@ -96,8 +96,7 @@ impl Service {
 
     #[track_caller]
     pub fn get(&self, client: &str, path: &str) -> Answer {
-        let request = format!("GET {path} HTTP/1.1\r\nhost: node\r\n{}\r\n\r\n", bearer(client));
-        self.send(request).answer().expect("an answer")
+        get(self.at, path, &[&bearer(client)])
     }
 
     /// Leaves the answer to be read.

@@ -1,6 +1,6 @@
 //! Signing in, and losing the node.
 
-use super::{APP, Browser, OPERATOR, PIPELINES, Served};
+use super::{APP, Browser, OPERATOR, PIPELINES, Served, serve};
 use crate::support::wait_until;
 
 /// Three of the page's own periods, by its own clock: there is no event for a request not made.
@@ -12,7 +12,7 @@ fn polls(browser: &Browser) -> usize {
 
 #[test]
 fn the_form_lets_an_operator_in_and_tries_a_wrong_token_once() {
-    let served = Served::new(PIPELINES);
+    let served = serve(PIPELINES);
     let mut browser = Browser::open(&served.url());
     browser.enter("#token", "wrong");
     browser.wait_for("#refusal", "does not know this token");
@@ -36,10 +36,10 @@ fn the_form_lets_an_operator_in_and_tries_a_wrong_token_once() {
 
 #[test]
 fn a_token_leaves_the_address_and_is_given_up_once_revoked() {
-    let served = Served::new(PIPELINES);
+    let served = serve(PIPELINES);
     let mut browser = served.signed_in();
     assert_eq!(browser.eval("location.href"), served.url());
-    served.edit(OPERATOR, "another");
+    served.project.edit(OPERATOR, "another");
     served.project.reload();
     browser.wait_for("#refusal", "does not know this token");
     let before = polls(&browser);
@@ -49,11 +49,11 @@ fn a_token_leaves_the_address_and_is_given_up_once_revoked() {
 
 #[test]
 fn it_says_when_the_node_is_away_and_when_it_has_restarted() {
-    let served = Served::new(PIPELINES);
+    let served = serve(PIPELINES);
     let mut browser = served.signed_in();
     wait_until("it has run a while", || served.project.status()["uptime_secs"].as_u64() > Some(2));
     assert!(browser.texts("#notices li").is_empty());
-    served.edit("127.0.0.1:0", &served.at.to_string());
+    served.project.edit("127.0.0.1:0", &served.at.to_string());
     let Served { node, project, .. } = served;
     node.stop().expect(0);
     browser.wait_for("#state", "away");

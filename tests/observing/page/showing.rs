@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use super::{PIPELINES, Served};
+use super::{PIPELINES, serve};
 use crate::support::web::{Web, whole};
 use crate::support::{guest, wait_until};
 
@@ -12,12 +12,12 @@ const MARKUP: &str = "<img src=/x onerror=ran=1><script>ran=1</script></pre><mar
 
 #[test]
 fn the_graph_has_rates_versions_and_the_slow_stage() {
-    let served = Served::new(PIPELINES);
+    let served = serve(PIPELINES);
     let mut browser = served.signed_in();
     assert_eq!(browser.texts("#graph .pipeline .name"), ["p", "q"]);
     assert_eq!(browser.texts("#graph .end text"), ["file:out.jsonl", "http"]);
     wait_until("all three edges have a rate", || {
-        served.post("p", r#"[["sleep", 20]]"#);
+        served.feed("p", r#"[["sleep", 20]]"#);
         let rates = browser.texts("#graph .edge.flowing text");
         let is_rate = |it: &String| it.trim_end_matches("/s").parse().is_ok_and(|n: f64| n <= 60.0);
         rates.len() == 3 && rates.iter().all(is_rate)
@@ -32,7 +32,7 @@ fn the_graph_has_rates_versions_and_the_slow_stage() {
 
     browser.enter("[data-pipeline=q]", "");
     browser.wait_for("#pipeline h2", "q");
-    served.edit("[pipelines.q]", "[pipelines.added]\nfrom = 'http'\n[pipelines.q]");
+    served.project.edit("[pipelines.q]", "[pipelines.added]\nfrom = 'http'\n[pipelines.q]");
     served.project.reload();
     browser.wait_for("#graph .pipeline .name", "added");
     assert_eq!(browser.eval("document.activeElement.dataset.pipeline"), "q");
@@ -42,14 +42,14 @@ fn the_graph_has_rates_versions_and_the_slow_stage() {
 #[test]
 fn markup_is_shown_as_text() {
     let shadowed = "wasm = 'probe.wasm', shadow = 'noop.wasm'";
-    let served = Served::new(PIPELINES);
+    let served = serve(PIPELINES);
     served.project.write("noop.wasm", fs::read(guest("noop")).unwrap());
-    served.edit("wasm = 'probe.wasm'", shadowed);
+    served.project.edit("wasm = 'probe.wasm'", shadowed);
     served.project.reload();
     let mut browser = served.signed_in();
     let failing = json!([["fail", format!("{MARKUP}\u{202e}\u{1b}")]]).to_string();
-    served.post("p", json!([["drop", MARKUP]]).to_string());
-    served.post("p", &failing);
+    served.feed("p", json!([["drop", MARKUP]]).to_string());
+    served.feed("p", &failing);
 
     browser.wait_for("#pipeline .reasons", MARKUP);
     browser.wait_for("#pipeline .sample", MARKUP);
@@ -78,15 +78,15 @@ fn it_tells_of_a_destination_that_is_down_and_pages_through_dead_letters() {
     let web = Web::start();
     web.answer(|_| whole("503 Down", ""));
     let partner = format!("name = 'partner', url = '{}'", web.url("/in"));
-    let served = Served::new(&PIPELINES.replace("file = 'out.jsonl'", &partner));
+    let served = serve(&PIPELINES.replace("file = 'out.jsonl'", &partner));
     let mut browser = served.signed_in();
-    served.post("p", "[]");
+    served.feed("p", "[]");
     browser.wait_for("#notices", "partner is down, with 1 waiting");
     browser.wait_for("#graph .end.down", "partner");
     web.answer(|_| whole("200 OK", ""));
     wait_until("the notice goes", || browser.texts("#notices li").is_empty());
 
-    (0..22).for_each(|_| drop(served.post("p", r#"[["fail", "no"]]"#)));
+    (0..22).for_each(|_| drop(served.feed("p", r#"[["fail", "no"]]"#)));
     browser.wait_for("#letters button", "#22");
     browser.enter("[data-page=older]", "");
     wait_until("the oldest are listed", || browser.texts("[data-letter]") == ["#2", "#1"]);
@@ -101,7 +101,7 @@ fn thirty_pipelines_do_not_overlap_or_widen_the_page() {
         let to: String = fed.map(|to| format!(", {{ pipeline = 'p{to}' }}")).collect();
         format!("[pipelines.p{n}]\nfrom = 'http'\nto = ['stdout'{to}]\n")
     };
-    let served = Served::new(&(0..30).map(pipeline).collect::<String>());
+    let served = serve(&(0..30).map(pipeline).collect::<String>());
     let mut browser = served.signed_in();
     assert_eq!(browser.texts("#graph .pipeline").len(), 30);
     let overlaps = "{
