@@ -48,6 +48,29 @@ fn in_json_every_line_is_json() {
 }
 
 #[test]
+fn a_commands_errors_and_warnings_have_their_level() {
+    let project = Project::new(
+        "node.name = 'edge'
+        clients.ada.token = 'ada-token'
+        pipelines.act = { base = 'invoke', invoke.wasm = 'probe.wasm' }
+        pipelines.p.from = 'stdin'
+        [[pipelines.p.stages]]
+        name = 's'
+        wasm = 'threshold.wasm'
+        config = { field = '', min = 0 }
+        allow-http = 'http://127.0.0.1'",
+    );
+    let cases: [(&[&str], _, _); 2] = [
+        (&["check"], "does not import `wasi:http`", "WARN"),
+        (&["invoke", "act", r#"[["drop", "sold_out"]]"#], "sold_out", "ERROR"),
+    ];
+    for (args, text, level) in cases {
+        let log = json_lines(&project.call(&[args, &["--log-format", "json"]].concat()).log);
+        assert_eq!(entry(&log, text)["level"], level, "{log:#?}");
+    }
+}
+
+#[test]
 fn the_variable_chooses_unless_the_flag_does() {
     let (broken, json) = ("node.nmae = 'edge'", [("STAGEHOST_LOG_FORMAT", "json")]);
     let log = json_lines(&run(broken, &[], &json, &json!(1)).expect(2).log);

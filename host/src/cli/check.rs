@@ -5,7 +5,7 @@ use clap::Args;
 use serde_json::{Map, Value, json};
 
 use super::graph::Graph;
-use super::{Common, answer, tell};
+use super::{Common, answer, logging};
 use crate::config::{Problem, read_text};
 use crate::connectors::Source;
 use crate::node::Checked;
@@ -28,7 +28,7 @@ impl Check {
         let stateful = stages.iter().filter(|stage| stage.program.uses_state());
         let per_node = stateful.filter_map(|it| config.plan.state_warning(it.pipeline, &it.name));
         for warning in stages.iter().filter_map(needless_origins).chain(per_node) {
-            tell(format_args!("warning: {warning}"));
+            logging::warn(warning);
         }
         let graph = Graph::of(&config.plan, &read_text(&common.config).unwrap_or_default());
         if self.mermaid {

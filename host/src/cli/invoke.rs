@@ -9,7 +9,7 @@ use clap::Args;
 
 use super::listing::{Closed, Listing};
 use super::running::{Running, unanswered, wait_for_ledger};
-use super::{COULD_NOT_RUN, Common, NOT_APPLIED, WRONG_USE, escaped, tell};
+use super::{COULD_NOT_RUN, Common, NOT_APPLIED, WRONG_USE, escaped, logging};
 use crate::config::NodeSettings;
 use crate::ledger::{Browser, DataFolder, Ledger, LedgerError};
 use crate::node::socket::{self, AskError, Order, Request, Told};
@@ -70,7 +70,7 @@ impl Invoke {
             None if status == Status::Completed || self.no_wait => return Ok(ExitCode::SUCCESS),
             None => ("it is still pending, and goes on when the node can".into(), COULD_NOT_RUN),
         };
-        tell(format_args!("error: {}", escaped(&why)));
+        logging::error(escaped(&why));
         Ok(exit.into())
     }
 
@@ -146,7 +146,7 @@ fn alone(order: Order, config: Config) -> Result<Told, Error> {
     let told = pollster::block_on(node.remote().invoke(order));
     match (told, node.shutdown(drain).wait()) {
         (Ok(told), Err(error)) => {
-            tell(format_args!("warning: {}", escaped(&error.to_string())));
+            logging::warn(escaped(&error.to_string()));
             Ok(told)
         }
         (told, end) => end.and(told),

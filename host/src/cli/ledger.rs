@@ -6,7 +6,7 @@ use serde_json::json;
 use super::listing::{Closed, Listing, outline};
 use super::running::Running;
 use super::selection::Selection;
-use super::{COULD_NOT_RUN, Common, escaped, tell};
+use super::{COULD_NOT_RUN, Common, escaped, logging, tell};
 use crate::ledger::{Browser, Entry, Shelf};
 use crate::message::{Message, Verifier};
 use crate::stages::Peers;
@@ -119,7 +119,7 @@ fn export(out: &mut Listing, entry: &Entry) -> anyhow::Result<bool> {
         Ok(message) => out.json(&String::from_utf8_lossy(&message.to_envelope()))?,
         Err(why) => {
             let number = entry.head.number;
-            tell(format_args!("error: stored message {number} is damaged: {}", escaped(why)));
+            logging::error(format_args!("stored message {number} is damaged: {}", escaped(why)));
         }
     }
     Ok(message.is_ok())

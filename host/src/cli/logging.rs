@@ -87,6 +87,10 @@ pub(super) fn warn(text: impl fmt::Display) {
     say(Level::WARN, text);
 }
 
+pub(super) fn error(text: impl fmt::Display) {
+    say(Level::ERROR, text);
+}
+
 /// What a command tells its user, whatever the log's filter is.
 pub(super) fn say(level: Level, text: impl fmt::Display) {
     match level {

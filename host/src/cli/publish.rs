@@ -4,7 +4,7 @@ use anyhow::anyhow;
 use clap::Args;
 use serde_json::json;
 
-use super::{Common, answer, tell};
+use super::{Common, answer, logging};
 use crate::Error;
 use crate::config::{Plan, Stored};
 use crate::connectors::nats::{Link, ObjectName, Store};
@@ -43,7 +43,7 @@ impl Publish {
             })?;
         }
         if !plan.stored().contains(&stored) {
-            tell(format_args!("warning: no stage of this config runs {object} from `{broker}`"));
+            logging::warn(format_args!("no stage of this config runs {object} from `{broker}`"));
         }
         let store = Store { link: Link::of(broker, &plan.nats[broker]), object: object.clone() };
         let put = store.link.runtime().block_on(store.put(&file.bytes));

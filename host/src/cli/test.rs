@@ -7,7 +7,7 @@ use clap::Args;
 use serde_json::{Value, json};
 use similar::{ChangeTag, TextDiff};
 
-use super::{Common, answer, escaped, tell};
+use super::{Common, answer, escaped, logging};
 use crate::Error;
 use crate::connectors::http::Origin;
 use crate::node::cases::{Bench, CaseReport, Difference, Suite, Usage};
@@ -105,7 +105,7 @@ fn show_case(case: &CaseReport, file: &Path) {
 }
 
 pub(super) fn bench() -> Bench {
-    Bench::new(|text| tell(format_args!("warning: {}", escaped(&text))))
+    Bench::new(|text| logging::warn(escaped(&text)))
 }
 
 /// The lines of both, each after its sign.

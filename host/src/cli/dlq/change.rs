@@ -14,7 +14,7 @@ use super::{Cause, Letters};
 use crate::cli::listing::counted;
 use crate::cli::running::wait_for_ledger;
 use crate::cli::selection::{Missing, Selection};
-use crate::cli::{COULD_NOT_RUN, Common, answer, escaped, tell};
+use crate::cli::{COULD_NOT_RUN, Common, answer, escaped, logging};
 use crate::ledger::{Browser, DataFolder, Head, Ledger, LedgerError, Shelf};
 use crate::node::dead_letters::{self, Progress};
 use crate::node::socket::{self, AskError, Request};
@@ -79,8 +79,8 @@ impl Change {
             let more = if *count > NAMED as u64 { ", ..." } else { "" };
             let numbers = numbers.iter().map(i64::to_string).collect::<Vec<_>>().join(", ");
             let letters = counted(*count, "dead letter");
-            tell(format_args!(
-                "error: cannot replay {letters} ({numbers}{more}): {}",
+            logging::error(format_args!(
+                "cannot replay {letters} ({numbers}{more}): {}",
                 escaped(why)
             ));
         }
