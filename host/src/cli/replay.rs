@@ -4,11 +4,13 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::{Args, ValueEnum};
+use serde_json::json;
 
 use super::test::{bench, diff};
 use super::{Common, answer, escaped};
 use crate::node::cases::Bench;
 use crate::node::cases::replay::{self, Change, Finding, Save, Summary};
+use crate::observe::text::escaped_json;
 
 /// Run a recording through a config, with no outside effects, and show which outcomes differ
 #[derive(Args)]
@@ -148,11 +150,7 @@ fn as_json(replay: &replay::Replay<'_>, bench: &mut Bench) -> anyhow::Result<Sum
     let (mut kept, mut comma) = (Ok(()), "");
     let summary = replay.run(bench, |finding| {
         if kept.is_ok() {
-            kept = write!(
-                spool,
-                "{comma}{}",
-                crate::observe::text::escaped_json(&serde_json::json!(finding).to_string())
-            );
+            kept = write!(spool, "{comma}{}", escaped_json(&json!(finding).to_string()));
         }
         comma = ",";
     })?;

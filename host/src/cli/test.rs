@@ -11,6 +11,7 @@ use super::{Common, answer, escaped, logging};
 use crate::Error;
 use crate::connectors::http::Origin;
 use crate::node::cases::{Bench, CaseReport, Difference, Suite, Usage};
+use crate::observe::text::escaped_json;
 use crate::settings::{Json, Size};
 use crate::stages::WasmSettings;
 
@@ -82,7 +83,8 @@ impl Test {
             files.push(json!({ "file": file, "cases": cases, "usage": usage }));
         }
         if common.json {
-            answer(json!({ "passed": passed, "failed": failed, "files": files }));
+            let report = json!({ "passed": passed, "failed": failed, "files": files });
+            answer(escaped_json(&report.to_string()));
         } else {
             answer(format_args!("{passed} passed, {failed} failed"));
         }

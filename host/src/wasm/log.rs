@@ -13,10 +13,13 @@ use smol_str::SmolStr;
 use tracing::Level;
 
 use crate::message::Clock;
+use crate::observe::text::{escaped, shortened};
 use crate::pipeline::{Context, clip};
 use crate::settings::Period;
 
 pub(super) const MAX_LINE: usize = 4096;
+/// One whole character more, which shows that a line must be cut.
+const PAST_MAX_LINE: usize = MAX_LINE + 4;
 pub(super) const LINES_PER_CALL: u32 = 256;
 pub(super) const LINES_PER_WINDOW: u32 = 1000;
 pub(super) const WINDOW: Period = Period::secs(1);
@@ -91,8 +94,7 @@ impl Log {
         let mut lines = self.open();
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             let line = &mut lines.unfinished[stream as usize];
-            // A little past the bound, so that `printable` sees that it cuts.
-            let room = (MAX_LINE + 4).saturating_sub(line.len());
+            let room = PAST_MAX_LINE.saturating_sub(line.len());
             line.extend_from_slice(&piece[..piece.len().min(room)]);
             if piece.ends_with(b"\n") {
                 lines.finish(stream);
@@ -200,16 +202,5 @@ impl Lines {
 
 /// A guest's text as one bounded line, which can neither pose as another nor steer a terminal.
 pub(super) fn printable(text: &str) -> String {
-    let mut line = String::with_capacity(text.len().min(MAX_LINE));
-    for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            line.extend(c.escape_default());
-        } else {
-            line.push(c);
-        }
-        if line.len() > MAX_LINE {
-            return format!("{}...", clip(&line, MAX_LINE));
-        }
-    }
-    line
+    shortened(&escaped(clip(text, PAST_MAX_LINE)), MAX_LINE)
 }

@@ -25,6 +25,17 @@ fn each_line_is_answered_as_it_comes() {
 }
 
 #[test]
+fn a_report_in_json_cannot_steer_the_terminal() {
+    let script = r#"[["drop", "a\u009b\u202e"]]"#;
+    let project =
+        probe(&format!("[[case]]\nname = 'c'\npayload = '{script}'\nexpect.verdict = 'continue'"));
+    for (args, status) in [(&["--json"][..], 1), (&["--json", "--stdin"], 0)] {
+        let ended = feed(&project, args, script).expect(status).printed(r"a\u009b\u202e");
+        assert!(ended.bytes.is_ascii(), "{ended:?}");
+    }
+}
+
+#[test]
 fn a_wasm_file_alone_is_tried_with_the_config_that_is_set() {
     let project = Project::new("");
     let args = ["threshold.wasm", "--set", "field=/t", "--set", "min=20"];

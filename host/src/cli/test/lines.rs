@@ -10,6 +10,7 @@ use serde_json::{Map, Value, json};
 
 use crate::cli::{Common, answer, escaped, tell};
 use crate::node::cases::{Bench, Observed, Rig, shown, try_out};
+use crate::observe::text::escaped_json;
 use crate::stages::WasmSettings;
 use crate::{Message, Verdict};
 
@@ -41,7 +42,7 @@ fn feed(rig: &mut Rig, logs: &dyn Fn() -> Vec<String>, json: bool) -> io::Result
     }
     let show = |number: Option<u64>, given: &[u8], seen: &Observed| {
         let report = match json {
-            true => as_json(number, seen, logs()).to_string(),
+            true => escaped_json(&as_json(number, seen, logs()).to_string()),
             false => as_text(number, given, seen, logs()),
         };
         // Most stages have no tick, and so nothing to tell of one.

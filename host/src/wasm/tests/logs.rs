@@ -59,12 +59,14 @@ fn a_line_cannot_forge_another_or_be_endless() {
     let long = "é".repeat(MAX_LINE);
     let (_, lines) = lines_of(json!([
         ["log", "info", "a\nERROR b\u{1b}[2J\u{202e}"],
-        ["println", "c\rd"],
+        ["println", "c\rd\u{61c}\u{200e}\u{200f}"],
         ["log", "info", long],
         ["println", long]
     ]));
     let cut = format!("INFO {}...", &long[..MAX_LINE]);
-    assert_eq!(lines, [r"INFO a\nERROR b\u{1b}[2J\u{202e}", r"INFO c\rd", &cut, &cut]);
+    let (logged, printed) =
+        (r"INFO a\nERROR b\u{1b}[2J\u{202e}", r"INFO c\rd\u{61c}\u{200e}\u{200f}");
+    assert_eq!(lines, [logged, printed, &cut, &cut]);
 }
 
 #[test]
