@@ -3,8 +3,9 @@
 use serde_json::json;
 
 use super::{ADA, BOT, EVE, Served, action, config, gist, header, place, serve};
-use crate::support::Project;
+use crate::support::sender::Sender;
 use crate::support::web::Web;
+use crate::support::{Project, Signal};
 
 #[test]
 fn the_answer_has_the_result_as_it_was_spelt() {
@@ -65,6 +66,31 @@ fn each_refusal_has_its_status_and_the_form_of_an_answer() {
     );
     served.node.stop().expect(0);
     assert!(served.project.reasons().contains(&"too_large".into()));
+}
+
+#[test]
+fn a_node_that_is_full_or_stopping_asks_for_the_action_again() {
+    let config = config("timeout = '1h'").replace("max-message = '4KiB'", "max-ledger = '512KiB'");
+    let served = Served::start(Project::new(&config));
+    let parameters = json!({ "text": "x".repeat(50_000) }).to_string();
+    let mut answers = (0..50).map(|_| served.invoke("shop.run", &[ADA], &parameters)).enumerate();
+    let (taken, full) = answers.find(|(_, answer)| answer.status != 200).expect("a refusal");
+    let by_command = served.project.call(&["invoke", "shop.run", &parameters, "--client", "ada"]);
+    by_command.expect(1).logged("ledger_full");
+
+    let mut unfinished = Sender::connect(served.at).begin("/invoke/shop.run", &[ADA], 2);
+    served.node.signal(Signal::TERM);
+    let stopping = unfinished.answer().unwrap();
+    for (answer, reason) in [(full, "ledger_full"), (stopping, "draining")] {
+        assert_eq!(gist(&answer), format!("503 failed {reason}"));
+        assert_eq!(
+            (header(&answer, "retry-after"), &answer.json()["id"]),
+            (Some("1"), &json!(null))
+        );
+    }
+    served.node.wait().expect(0);
+    assert!(taken > 0);
+    assert_eq!(served.project.query("SELECT count(*) FROM invocations"), taken as i64);
 }
 
 #[test]
