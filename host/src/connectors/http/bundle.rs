@@ -24,7 +24,7 @@ pub(crate) enum Untaken {
 
 impl BundlePoster {
     pub fn new(peer: &Peer) -> Self {
-        Self { client: Client::new(&peer.tls), url: format!("{}/mesh/message", peer.url) }
+        Self { client: Client::new(&peer.tls), url: format!("{}{}", peer.url, Peer::PATH) }
     }
 
     pub async fn post(&self, lines: Bytes) -> Result<(), Untaken> {

@@ -9,3 +9,8 @@ pub(crate) struct Peer {
     pub url: Origin,
     pub tls: Tls,
 }
+
+impl Peer {
+    /// Where it takes envelopes.
+    pub(super) const PATH: &str = "/mesh/message";
+}

@@ -103,7 +103,7 @@ impl Webhook {
     pub fn of_peer(peer: &Peer) -> Self {
         Self {
             origin: peer.url.clone(),
-            path: String::from("/mesh/message").try_into().expect("it has no braces"),
+            path: String::from(Peer::PATH).try_into().expect("it has no braces"),
             headers: Vec::new(),
             verb: Verb::default(),
             timeout: TIMEOUT,

@@ -90,7 +90,7 @@ fn label(headers: &HeaderMap, name: &'static str) -> Result<Option<SmolStr>, Rep
     label.filter(|it| (1..=Action::MAX_LABEL).contains(&it.len())).map(Some).ok_or_else(|| {
         let most = Action::MAX_LABEL;
         let detail = format_args!("`{name}` takes one value, of 1 to {most} ASCII characters");
-        Reply::refusal(StatusCode::BAD_REQUEST, "bad_request", detail)
+        Reply::bad_request(detail)
     })
 }
 

@@ -6,23 +6,13 @@ use http::header::{
 };
 use http::{HeaderValue, StatusCode};
 
+use super::Response;
 use super::reply::Answer;
-use super::{Reply, Request, Response};
 
 /// With Trusted Types required and no policy allowed, no string can ever become markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
-
-impl Request {
-    /// A value from the query string.
-    pub fn parsed_parameter<T: std::str::FromStr>(&self, name: &str) -> Result<Option<T>, Reply> {
-        self.parameter(name).map(|value| value.parse()).transpose().map_err(|_| {
-            let detail = format_args!("`{name}` in the query is malformed");
-            Reply::refusal(StatusCode::BAD_REQUEST, "bad_request", detail)
-        })
-    }
-}
 
 impl Response {
     pub fn for_browser(content_type: &'static str, body: String) -> Self {

@@ -67,6 +67,10 @@ impl Reply {
         Self { status, json: fields.to_string(), allow: None, retry_after: None }
     }
 
+    pub(super) fn bad_request(detail: impl fmt::Display) -> Self {
+        Self::refusal(StatusCode::BAD_REQUEST, "bad_request", detail)
+    }
+
     pub fn not_found(detail: &str) -> Self {
         Self::refusal(StatusCode::NOT_FOUND, "not_found", detail)
     }

@@ -1,12 +1,13 @@
 //! A request whose headers have come. Its body is read only if the route asks for it.
 
-use std::{net::IpAddr, sync::Arc, time::Duration};
+use std::{net::IpAddr, str::FromStr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::header::CONTENT_ENCODING;
 use http::{HeaderMap, HeaderName, StatusCode, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
+use percent_encoding::percent_decode_str;
 use smol_str::SmolStr;
 use tokio::time::{Instant, timeout_at};
 
@@ -75,6 +76,19 @@ impl Request {
 
     pub fn path(&self) -> &str {
         self.head.uri.path()
+    }
+
+    /// A value from the query string. A `+` stays what it is, as in `application/ld+json`.
+    pub(super) fn parameter(&self, name: &str) -> Option<String> {
+        let mut pairs =
+            self.head.uri.query()?.split('&').map(|it| it.split_once('=').unwrap_or((it, "")));
+        let (_, value) = pairs.find(|(key, _)| *key == name)?;
+        Some(percent_decode_str(value).decode_utf8_lossy().into())
+    }
+
+    pub fn parsed_parameter<T: FromStr>(&self, name: &str) -> Result<Option<T>, Reply> {
+        let parsed = self.parameter(name).map(|value| value.parse()).transpose();
+        parsed.map_err(|_| Reply::bad_request(format_args!("`{name}` in the query is malformed")))
     }
 
     /// The client whose token it has.
@@ -181,6 +195,5 @@ fn too_slow() -> Reply {
 }
 
 fn cut_short() -> Reply {
-    let detail = "the body ended early, or its chunks are malformed";
-    Reply::refusal(StatusCode::BAD_REQUEST, "bad_request", detail)
+    Reply::bad_request("the body ended early, or its chunks are malformed")
 }

@@ -3,7 +3,6 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
 use http::{Method, StatusCode};
-use percent_encoding::percent_decode_str;
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use tokio::sync::Semaphore;
 
@@ -33,7 +32,9 @@ impl Request {
             return Err(Reply::refusal(StatusCode::UPGRADE_REQUIRED, "bad_request", detail));
         }
         let key = headers.get(SEC_WEBSOCKET_KEY).filter(|_| !self.is_unread());
-        let key = key.ok_or_else(|| bad("a WebSocket needs `Sec-WebSocket-Key`, and no body"))?;
+        let key = key.ok_or_else(|| {
+            Reply::bad_request("a WebSocket needs `Sec-WebSocket-Key`, and no body")
+        })?;
         let accept = digest(&SHA1_FOR_LEGACY_USE_ONLY, &[key.as_bytes(), GUID].concat());
         let protocol = offered_token(headers).map_or("", |_| "sec-websocket-protocol: bearer\r\n");
         let head = format!(
@@ -44,11 +45,11 @@ impl Request {
         let as_events = match self.parameter("events").as_deref() {
             None | Some("false" | "0") => false,
             Some("" | "true" | "1") => true,
-            Some(_) => return Err(bad("`events` is `true` or `false`")),
+            Some(_) => return Err(Reply::bad_request("`events` is `true` or `false`")),
         };
         let named = self.parameter("content-type");
         if named.as_deref().is_some_and(|named| !is_media_type(named)) {
-            return Err(bad("`content-type` is a media type, such as `audio/pcm`"));
+            return Err(Reply::bad_request("`content-type` is a media type, such as `audio/pcm`"));
         }
         let [text, binary] = ["text/plain", "application/octet-stream"].map(|default| {
             self.blank().with_header("content-type", named.as_deref().unwrap_or(default))
@@ -70,21 +71,9 @@ impl Request {
         let run = move |io, read| Box::pin(socket.run(io, read, head, events)) as _;
         Ok(Response(Answer::Takeover(Box::new(run))))
     }
-
-    /// A `+` stays what it is, as in `application/ld+json`.
-    pub(in super::super) fn parameter(&self, name: &str) -> Option<String> {
-        let mut pairs =
-            self.head.uri.query()?.split('&').map(|it| it.split_once('=').unwrap_or((it, "")));
-        let (_, value) = pairs.find(|(key, _)| *key == name)?;
-        Some(percent_decode_str(value).decode_utf8_lossy().into())
-    }
 }
 
 fn is_media_type(text: &str) -> bool {
     let printable = text.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic());
     printable && text.len() <= MAX_CONTENT_TYPE && text.contains('/')
-}
-
-fn bad(detail: &str) -> Reply {
-    Reply::refusal(StatusCode::BAD_REQUEST, "bad_request", detail)
 }
