@@ -1,17 +1,12 @@
 //! `wasi:http`, to the origins that a stage is allowed and no others.
-//!
-//! A request's body is held whole, so one that is too large is never sent in part. So is a response
-//! that states its length. Any other may be a stream of events, and is handed over as it comes.
 
-use std::io::ErrorKind;
+mod bodies;
+
 use std::sync::{Arc, OnceLock};
 
-use bytes::Bytes;
-use futures_util::stream::poll_fn;
 use http::{Method, Request, Response, Uri, header::CONTENT_LENGTH};
-use http_body_util::{BodyExt, Full, StreamBody};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, watch};
 use tracing::Level;
 use wasmtime::component::{Linker, Resource};
 use wasmtime_wasi_http::p2::bindings::http::outgoing_handler::Host as _;
@@ -22,10 +17,10 @@ use wasmtime_wasi_http::{
 
 use super::Limits;
 use super::host::Host;
-use super::limits::{MAX_HTTP_BODY, MAX_HTTP_FIELDS, MAX_HTTP_HELD, MAX_HTTP_IN_FLIGHT};
+use super::limits::{MAX_HTTP_FIELDS, MAX_HTTP_HELD, MAX_HTTP_IN_FLIGHT};
 use super::log::Log;
 use crate::connectors::Tls;
-use crate::connectors::http::{Body, Client, Fault, Frame, Origin, Patience};
+use crate::connectors::http::{Client, Origin, Patience};
 use crate::pipeline::Throttle;
 
 /// What a guest can write to a body that nothing reads yet, which `MAX_HTTP_HELD` does not see.
@@ -33,8 +28,6 @@ const WRITE_SIZE: usize = 16 << 10;
 const WRITES_AHEAD: usize = 4;
 /// Of a method or an authority.
 const MAX_NAME: usize = 512;
-/// The least room that a piece of a streamed body takes, for what it costs to queue.
-const LEAST_PIECE: usize = 256;
 
 type Task<T> = Box<dyn Future<Output = Result<T, Error>> + Send>;
 
@@ -194,10 +187,11 @@ impl WasiHttpHooks for Requests {
             let exchange = async {
                 let turn = in_flight.acquire_owned().await;
                 let client = gate.client.get_or_init(|| Client::new(&Tls::default()));
-                let (head, body) = ask(client, request, patience, &room).await?.into_parts();
+                let (head, body) =
+                    bodies::ask(client, request, patience, &room).await?.into_parts();
                 let body = match head.headers.contains_key(CONTENT_LENGTH) {
-                    true => whole(body, &room).await?,
-                    false => streamed(body, room, same_call, turn.ok()),
+                    true => bodies::whole(body, &room).await?,
+                    false => bodies::streamed(body, room, same_call, turn.ok()),
                 };
                 Ok::<_, Error>(Response::from_parts(head, body))
             };
@@ -219,107 +213,5 @@ impl WasiHttpHooks for Requests {
 
     fn p2_outgoing_body_chunk_size(&mut self) -> usize {
         WRITE_SIZE
-    }
-}
-
-async fn ask(
-    client: &Client,
-    request: Request<WasiBody>,
-    patience: Patience,
-    room: &Arc<Semaphore>,
-) -> Result<Response<Body>, Error> {
-    let (head, mut body) = request.into_parts();
-    let mut held = Held::default();
-    while let Some(frame) = body.frame().await {
-        let piece = frame?.into_data().unwrap_or_default();
-        held.push(&piece, room).map_err(Error::HttpRequestBodySize)?;
-    }
-    let request = Request::from_parts(head, Bytes::from_owner(held));
-    client.send(request, patience).await.map_err(code)
-}
-
-async fn whole(mut body: Body, room: &Arc<Semaphore>) -> Result<WasiBody, Error> {
-    let mut held = Held::default();
-    while let Some(piece) = body.next().await.map_err(code)? {
-        held.push(&piece, room).map_err(Error::HttpResponseBodySize)?;
-    }
-    Ok(Full::new(Bytes::from_owner(held)).map_err(Error::from).boxed_unsync())
-}
-
-/// It reads ahead of the guest, which may be waiting for a request that needs this one's `turn`.
-fn streamed(
-    mut body: Body,
-    room: Arc<Semaphore>,
-    mut call: watch::Receiver<()>,
-    turn: Option<OwnedSemaphorePermit>,
-) -> WasiBody {
-    let (pieces, mut unread) = mpsc::unbounded_channel();
-    tokio::spawn(async move {
-        let pump = async {
-            let mut size = 0;
-            while let Some(piece) = body.next().await.map_err(code)? {
-                size += piece.len() as u64;
-                let taken =
-                    room.clone().try_acquire_many_owned(piece.len().max(LEAST_PIECE) as u32);
-                let taken = taken.ok().filter(|_| size <= MAX_HTTP_BODY.0);
-                let room = Some(taken.ok_or(Error::HttpResponseBodySize(Some(size)))?);
-                let held = Held { bytes: piece.to_vec(), room };
-                let _ = pieces.send(Ok(Frame::data(Bytes::from_owner(held))));
-            }
-            Ok(())
-        };
-        let pumped = tokio::select! {
-            biased;
-            _ = call.changed() => Err(Error::ConnectionTerminated),
-            () = pieces.closed() => Ok(()),
-            pumped = pump => pumped,
-        };
-        drop((pumped.map_err(|error| pieces.send(Err(error))), turn));
-    });
-    StreamBody::new(poll_fn(move |cx| unread.poll_recv(cx))).boxed_unsync()
-}
-
-/// A body, which takes up its room until the last of it is read or dropped.
-#[derive(Default)]
-struct Held {
-    bytes: Vec<u8>,
-    room: Option<OwnedSemaphorePermit>,
-}
-
-impl Held {
-    /// The error is the size that did not fit.
-    fn push(&mut self, piece: &[u8], room: &Arc<Semaphore>) -> Result<(), Option<u64>> {
-        let size = (self.bytes.len() + piece.len()) as u64;
-        if size > MAX_HTTP_BODY.0 {
-            return Err(Some(size));
-        }
-        let more = room.clone().try_acquire_many_owned(piece.len() as u32).or(Err(Some(size)))?;
-        match &mut self.room {
-            Some(taken) => taken.merge(more),
-            None => self.room = Some(more),
-        }
-        self.bytes.extend_from_slice(piece);
-        Ok(())
-    }
-}
-
-impl AsRef<[u8]> for Held {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-fn code(fault: Fault) -> Error {
-    match fault {
-        Fault::Name => Error::DnsError { rcode: None, info_code: None },
-        Fault::Connect(ErrorKind::ConnectionRefused) => Error::ConnectionRefused,
-        Fault::Connect(ErrorKind::TimedOut) => Error::ConnectionTimeout,
-        Fault::Connect(_) => Error::DestinationUnavailable,
-        Fault::Tls(rustls::Error::InvalidCertificate(_)) => Error::TlsCertificateError,
-        Fault::Tls(_) => Error::TlsProtocolError,
-        Fault::Silent => Error::ConnectionReadTimeout,
-        Fault::Cut => Error::HttpResponseIncomplete,
-        Fault::HeadTooLarge => Error::HttpResponseHeaderSectionSize(None),
-        Fault::Protocol => Error::HttpProtocolError,
     }
 }

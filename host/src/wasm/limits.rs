@@ -56,6 +56,16 @@ impl Limits {
             ..default
         }
     }
+
+    /// The same, for a shadow or a trial.
+    pub fn rehearsing(&self) -> Self {
+        Self { rehearsal: true, ..self.clone() }
+    }
+
+    #[inline]
+    pub fn fuel_for(&self, payload: usize) -> u64 {
+        self.fuel.unwrap_or(BASE_FUEL + FUEL_PER_BYTE * payload as u64)
+    }
 }
 
 impl Default for Limits {
@@ -77,18 +87,6 @@ impl fmt::Display for Limits {
             None => write!(f, "fuel {BASE_FUEL} + {FUEL_PER_BYTE} a byte")?,
         }
         write!(f, ", memory {}, deadline {}", self.memory, self.deadline)
-    }
-}
-
-impl Limits {
-    /// The same, for a shadow or a trial.
-    pub fn rehearsing(&self) -> Self {
-        Self { rehearsal: true, ..self.clone() }
-    }
-
-    #[inline]
-    pub fn fuel_for(&self, payload: usize) -> u64 {
-        self.fuel.unwrap_or(BASE_FUEL + FUEL_PER_BYTE * payload as u64)
     }
 }
 
