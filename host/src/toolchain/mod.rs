@@ -83,6 +83,11 @@ impl Language {
     }
 }
 
+/// The name of a stage's world in the WIT.
+fn world(ticks: bool) -> &'static str {
+    if ticks { "timed-plugin" } else { "plugin" }
+}
+
 /// For a toolchain that knows no WIT: gives a core module the world that its exports call for.
 fn embed_wit(module: Vec<u8>) -> Result<Vec<u8>> {
     let mut ticks = false;
@@ -98,8 +103,7 @@ fn embed_wit(module: Vec<u8>) -> Result<Vec<u8>> {
 fn embed_world(mut module: Vec<u8>, ticks: bool) -> Result<Vec<u8>> {
     let mut resolve = wit_parser::Resolve::new();
     let package = resolve.push_str("stage.wit", WIT)?;
-    let world =
-        resolve.select_world(&[package], Some(if ticks { "timed-plugin" } else { "plugin" }))?;
+    let world = resolve.select_world(&[package], Some(world(ticks)))?;
     let encoding = wit_component::StringEncoding::UTF8;
     wit_component::embed_component_metadata(&mut module, &resolve, world, encoding)?;
     Ok(module)

@@ -36,7 +36,7 @@ fn recipe(project: &Project<'_>) -> Result<Vec<u8>> {
     let mut tool =
         project.tool(&[&["componentize-py"]], "--version", "pip install componentize-py")?;
     let source = fs::read(project.dir.join(PYTHON.marker)).context("cannot read stage.py")?;
-    let world = if ticks(&String::from_utf8_lossy(&source)) { "timed-plugin" } else { "plugin" };
+    let world = super::world(ticks(&String::from_utf8_lossy(&source)));
     let built = project.scratch("stage.wasm");
     // An error in stage.py would be followed by a page of the tool's own frames.
     tool.env("RUST_LIB_BACKTRACE", "0");
