@@ -6,8 +6,9 @@ use clap::{Args, Subcommand};
 use serde_json::{Map, Value, json};
 
 use super::listing::{Listing, outline};
-use super::running::{Running, shown};
+use super::running::Running;
 use super::selection::Selection;
+use super::values::shown;
 use super::{Common, escaped};
 use crate::ledger::{Browser, Entry, Head, Shelf};
 use change::Change;

@@ -106,6 +106,7 @@ impl Invocations {
     }
 }
 
+/// A time as the ledger holds it. -1 is before every row.
 fn column(time: i128) -> i64 {
     time.clamp(-1, i64::MAX.into()) as i64
 }

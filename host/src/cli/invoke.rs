@@ -56,7 +56,7 @@ impl Invoke {
             length: parameters.len() as u64,
             parameters: parameters.into(),
         };
-        let Told { answer, status, stopped } = place(order, &data, common)?;
+        let Told { answer, status, stopped } = submit(order, &data, common)?;
         let mut out = Listing::new();
         match out.json(&answer).and_then(|()| out.finish()) {
             // The exit status must still say what came of it.
@@ -94,7 +94,7 @@ impl Invoke {
 }
 
 /// With the running node, or else with one of its own.
-fn place(order: Order, data: &Path, common: &Common) -> anyhow::Result<Told> {
+fn submit(order: Order, data: &Path, common: &Common) -> anyhow::Result<Told> {
     // First, so that a mistake leaves no new ledger behind.
     let is_new = Browser::open(data).is_err();
     let mut config = is_new.then(|| own_config(&order, data, common)).transpose()?;
@@ -127,10 +127,11 @@ fn place(order: Order, data: &Path, common: &Common) -> anyhow::Result<Told> {
     }
 }
 
-/// That of a node with no input and no listener, which a reload cannot give it either.
+/// The config for a node of this command's own. It has no input and no listener, and no file from
+/// which a reload could give it one.
 fn own_config(order: &Order, data: &Path, common: &Common) -> anyhow::Result<Config> {
-    let place = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
-    if common.data_folder().is_ok_and(|own| place(&own) != place(data)) {
+    let resolved = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    if common.data_folder().is_ok_and(|own| resolved(&own) != resolved(data)) {
         return Err(unanswered(AskError::NoNode, data));
     }
     let mut config = common.load()?;

@@ -27,6 +27,7 @@ mod status;
 mod tap;
 mod test;
 mod top;
+mod values;
 
 use std::io::{self, Write};
 use std::{fmt, path::PathBuf, process::ExitCode};

@@ -2,7 +2,8 @@ use std::{process::ExitCode, time::Duration};
 
 use clap::Args;
 
-use super::running::{Running, changes};
+use super::running::Running;
+use super::values::changes;
 use super::{Common, answer};
 use crate::node::socket::Request;
 

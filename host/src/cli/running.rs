@@ -1,4 +1,4 @@
-//! What the commands that talk to a running node have in common.
+//! Finds a node's data folder, and asks the node that runs on it or waits for its ledger.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use anyhow::anyhow;
 use clap::Args;
 use serde_json::Value;
 
-use super::{Common, escaped, tell};
+use super::{Common, tell};
 use crate::Error;
 use crate::config::locate_data;
 use crate::node::socket::{self, AskError, Request};
@@ -72,23 +72,4 @@ fn locate(common: &Common) -> Result<PathBuf, Error> {
             common.config.display()
         ))
     })
-}
-
-/// The items of a list, and none of anything else.
-pub(super) fn items(list: &Value) -> &[Value] {
-    list.as_array().map_or(&[], Vec::as_slice)
-}
-
-/// A value for a terminal, on one line. Stages and brokers write some of them.
-pub(super) fn shown(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), escaped)
-}
-
-/// What a reload did, in a line for each of `changed`, `added` and `removed`.
-pub(super) fn changes(reload: &Value) -> Vec<String> {
-    let line = |verb: &str| {
-        let names: Vec<_> = items(&reload[verb]).iter().map(shown).collect();
-        (!names.is_empty()).then(|| format!("{verb}: {}", names.join(", ")))
-    };
-    ["changed", "added", "removed"].into_iter().filter_map(line).collect()
 }

@@ -3,7 +3,8 @@ use std::{process::ExitCode, time::Duration};
 use clap::Args;
 use serde_json::Value;
 
-use super::running::{Running, changes, items, shown};
+use super::running::Running;
+use super::values::{changes, items, shown};
 use super::{COULD_NOT_RUN, Common, answer, escaped};
 use crate::node::socket::Request;
 use crate::observe::text::escaped_json;
