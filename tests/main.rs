@@ -14,6 +14,7 @@ mod graph;
 mod http_in;
 mod http_out;
 mod languages;
+mod layout;
 mod library;
 mod lineage;
 mod mqtt;
