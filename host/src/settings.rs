@@ -327,7 +327,12 @@ impl<const MIN: u64, const MAX: u64> JsonSchema for Within<MIN, MAX> {
 /// The name of a node, pipeline, stage or broker.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(extend("pattern" = Name::PATTERN))]
 pub(crate) struct Name(pub String);
+
+impl Name {
+    pub const PATTERN: &str = "^[A-Za-z0-9._-]{1,64}$";
+}
 
 impl TryFrom<String> for Name {
     type Error = String;

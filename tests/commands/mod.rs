@@ -2,12 +2,15 @@
 
 mod check;
 mod config_errors;
+mod help;
 mod lines;
 mod placing;
 mod progress;
 mod run;
+mod schema;
 mod start;
 mod test;
+mod unit;
 
 use serde_json::Value;
 

@@ -8,13 +8,12 @@ use serde_json::json;
 use super::{Common, answer};
 use crate::Error;
 
-const FILES: [(&str, &[u8]); 3] = [
-    ("stagehost.toml", include_bytes!("../../starter/stagehost.toml")),
-    ("stages/threshold.wasm", include_bytes!("../../starter/stages/threshold.wasm")),
-    ("sample.jsonl", include_bytes!("../../starter/sample.jsonl")),
-];
+const CONFIG: &str = include_str!("../../starter/stagehost.toml");
+const STAGE: &[u8] = include_bytes!("../../starter/stages/threshold.wasm");
+const SAMPLE: &[u8] = include_bytes!("../../starter/sample.jsonl");
+const SCHEMA: &str = "stagehost.schema.json";
 
-/// Write a working config, a prebuilt stage and sample input
+/// Write a working config, its schema, a prebuilt stage and sample input
 #[derive(Args)]
 #[command(after_help = "Example: stagehost init my-node")]
 pub(super) struct Init {
@@ -24,7 +23,15 @@ pub(super) struct Init {
 
 impl Init {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
-        let written = write_new(&self.dir, &FILES)?;
+        let config = format!("#:schema ./{SCHEMA}\n\n{CONFIG}");
+        let schema = format!("{:#}\n", crate::config::schema());
+        let files = [
+            ("stagehost.toml", config.as_bytes()),
+            ("stages/threshold.wasm", STAGE),
+            ("sample.jsonl", SAMPLE),
+            (SCHEMA, schema.as_bytes()),
+        ];
+        let written = write_new(&self.dir, &files)?;
         if common.json {
             answer(json!({ "files": written }));
         } else {

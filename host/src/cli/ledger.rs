@@ -13,8 +13,12 @@ use crate::stages::Peers;
 
 /// List or export stored messages, or check their signatures, whether or not the node runs
 #[derive(Args)]
-#[command(after_help = "Example: stagehost ledger export --since 2h > recent.jsonl")]
+#[command(after_help = "Examples:
+  stagehost ledger list --pipeline readings
+  stagehost ledger export --since 2h > recent.jsonl
+  stagehost ledger verify")]
 pub(super) struct Ledger {
+    /// What to do with the chosen messages
     #[arg(value_enum, default_value = "list")]
     action: Action,
     #[command(flatten)]

@@ -2,6 +2,7 @@
 
 mod build;
 mod check;
+mod completions;
 mod costs;
 mod dlq;
 mod explain;
@@ -21,11 +22,15 @@ mod reload;
 mod replay;
 mod run;
 mod running;
+mod schema;
 mod selection;
 mod sign;
 mod status;
+mod systemd;
 mod tap;
 mod test;
+#[cfg(test)]
+mod tests;
 mod top;
 mod values;
 
@@ -48,7 +53,14 @@ const NOT_APPLIED: u8 = 3;
 
 /// Runs signed message pipelines with sandboxed WebAssembly stages.
 #[derive(Parser)]
-#[command(name = "stagehost", version, after_help = "Start with: stagehost init my-node")]
+#[command(
+    name = "stagehost",
+    version,
+    after_help = "Examples:
+  stagehost init my-node
+  stagehost run -c my-node/stagehost.toml < my-node/sample.jsonl
+  stagehost new my-stage --lang python"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -91,6 +103,8 @@ enum Command {
     Replay(replay::Replay),
     Sign(sign::Sign),
     Publish(publish::Publish),
+    Schema(schema::Schema),
+    Completions(completions::Completions),
 }
 
 /// The `stagehost` program.
@@ -121,6 +135,8 @@ pub fn main() -> ExitCode {
         Command::Replay(replay) => replay.run(&common),
         Command::Sign(sign) => sign.run(&common),
         Command::Publish(publish) => publish.run(&common),
+        Command::Schema(schema) => schema.run(),
+        Command::Completions(completions) => completions.run(),
     };
     done.unwrap_or_else(|error| report(&error, common.json, is_run))
 }

@@ -42,6 +42,8 @@ impl Run {
         };
         drop(loading);
         let _ = to_hangups.send(node.remote());
+        // Not only once every input is open: a broker's outage is no reason to fail the start.
+        super::systemd::announce_start();
         let end = match self.explain || logging::is_json() {
             true => node.finish().wait(),
             false => super::progress::during(&node.remote(), || node.finish().wait()),

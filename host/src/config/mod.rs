@@ -17,6 +17,7 @@ mod problem;
 mod reach;
 mod rules;
 mod sagas;
+mod schema;
 mod serving;
 mod sharing;
 mod stored;
@@ -39,6 +40,7 @@ pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What};
 pub(crate) use problem::Origin;
 pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;
+pub(crate) use schema::schema;
 pub(crate) use stored::{Location, Stored};
 pub(crate) use text::read_text;
 

@@ -16,7 +16,7 @@ use crate::stages::Builtin;
 
 type Version = Within<0, { u32::MAX as u64 }>;
 
-/// A pipeline. Beside these keys it takes `stages`, and the settings of its built-ins.
+/// A pipeline: its inputs, its `stages`, and the settings of its built-ins.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 #[schemars(rename = "Pipeline")]

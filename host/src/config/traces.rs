@@ -19,7 +19,7 @@ const MAX_FOLLOWED: u64 = 1000;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 #[schemars(rename = "Traces")]
-struct Table {
+pub(super) struct Table {
     /// The URL of a collector that takes OTLP over HTTP. `/v1/traces` is added to its path.
     otlp: Secret,
     /// The share that is exported of the traces that start here, from 0 to 1. The default is 1.

@@ -33,6 +33,7 @@ pub(crate) mod validate;
 pub(crate) mod verify;
 mod wasm_settings;
 
+use schemars::{Schema, SchemaGenerator};
 use serde::{Deserialize, Deserializer};
 
 pub(crate) use governance::Governance;
@@ -67,7 +68,7 @@ fn fallible(
 }
 
 macro_rules! builtins {
-    ($($name:literal => $variant:ident($settings:ty),)*) => {
+    ($(#[doc = $about:literal] $name:literal => $variant:ident($settings:ty),)*) => {
         /// A built-in with its settings.
         #[derive(Clone, Debug, PartialEq)]
         #[allow(clippy::large_enum_variant, reason = "a plan has few, and no message meets one")]
@@ -104,6 +105,11 @@ macro_rules! builtins {
                 })
             }
 
+            /// Each one's name, what it does, and the schema of its settings.
+            pub fn schemas(schemas: &mut SchemaGenerator) -> Vec<(&'static str, &'static str, Schema)> {
+                vec![$(($name, $about.trim(), schemas.subschema_for::<$settings>())),*]
+            }
+
             pub fn build(&self, site: &mut dyn Site) -> Built {
                 match self {
                     $(Self::$variant(settings) => settings.as_ref().map_or(Ok(None), |s| s.build(site)),)*
@@ -114,29 +120,53 @@ macro_rules! builtins {
 }
 
 builtins! {
+    /// Gives the message this node's name, a new time and a new id. It has no settings.
     "id" => Id(id::Settings),
+    /// Gives the message a content key, from a template such as "{/device}:{/seq}".
     "content-key" => ContentKey(content_key::Settings),
+    /// Signs the message with the node's key. "none" turns it off.
     "sign" => Sign(sign::Settings),
+    /// Keeps the message in the ledger.
     "store" => Store(store::Settings),
+    /// Spreads its envelopes to peers, if true.
     "gossip" => Gossip(gossip::Settings),
+    /// Sends envelopes to one destination.
     "transport" => Transport(transport::Settings),
+    /// Hands the message to these destinations.
     "notify" => Notify(notify::Settings),
+    /// Checks who signed the message. The default is "peers".
     "verify" => Verify(verify::Settings),
+    /// Drops a message that has come before. "none" turns it off.
     "dedupe" => Dedupe(dedupe::Settings),
+    /// Limits how many messages pass in a window of time.
     "rate-limit" => RateLimit(rate_limit::Settings),
+    /// Drops messages by their importance and the node's personality.
     "filter" => Filter(filter::Settings),
+    /// Records what passes to a file, for `stagehost replay`.
     "capture" => Capture(capture::Settings),
+    /// Finds who calls an action. It has no settings.
     "auth" => Auth(auth::Settings),
+    /// Requires roles and permissions of a person who calls an action.
     "permit" => Permit(permit::Settings),
+    /// Writes each invocation to the ledger before it is judged.
     "record" => Record(record::Settings),
+    /// Checks an action's parameters against a JSON Schema: its path, or a table.
     "validate" => Validate(validate::Settings),
+    /// Judges an invocation by the policies of these names.
     "policy" => Policy(policy::Settings),
+    /// Moves an entity in a state machine.
     "transition" => Transition(transition::Settings),
+    /// Runs an action's handler: a Wasm stage, or a saga.
     "invoke" => Invoke(invoke::Settings),
+    /// Declares the kinds that an action's handler may emit, and where they go.
     "events" => Events(events::Settings),
+    /// Calls outside systems once an action is applied.
     "adapters" => Adapters(adapters::Settings),
+    /// Records what an invocation used and made. "none" turns it off.
     "provenance" => Provenance(provenance::Settings),
+    /// Sums what invocations cost. "none" turns it off.
     "cost" => Cost(cost::Settings),
+    /// Reports how each invocation ended. It has no settings.
     "observe" => Observe(observe::Settings),
 }
 

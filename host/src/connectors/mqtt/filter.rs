@@ -16,7 +16,7 @@ const SHARE: &str = "$share/";
 /// An MQTT topic filter, such as "sensors/+/temperature" or "$share/group/sensors/#".
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
-#[schemars(with = "String")]
+#[schemars(with = "String", rename = "TopicFilter")]
 pub(crate) struct Filter {
     text: String,
     /// Where the pattern starts: past `$share/group/`, if that is there.

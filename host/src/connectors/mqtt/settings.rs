@@ -21,6 +21,7 @@ const MAX_PREFIX: usize = 256;
 /// An MQTT broker.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[schemars(rename = "MqttBroker")]
 pub(crate) struct BrokerSettings {
     /// Where it listens: `mqtt://host:port`, or `mqtts://host:port` for TLS. The default
     /// ports are 1883 and 8883.
