@@ -71,7 +71,7 @@ pub(crate) use running::{MAX_STAGES, Running, STAGE_STACK};
 pub(crate) use settler::{Destination, ERRORS, Exits, Gauge, Observer};
 pub(crate) use sink::{Answers, Delivery, Probe, Reply, Sent, Sink};
 pub use stage::{Replicated, Stage};
-pub(crate) use stage::{Seat, Shared, Slot};
+pub(crate) use stage::{Seat, Shared, Slot, StageFile};
 pub(crate) use storage::{
     Changes, DeadLetter, Finished, Keep, Key, Reader, Space, Storage, StorageError, StorageResult,
     Waiting, Write,

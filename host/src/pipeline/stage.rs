@@ -106,6 +106,19 @@ impl Stage for Shared {
     }
 }
 
+/// The file that a stage runs, by its hash.
+pub(crate) struct StageFile {
+    pub(super) sha256: [u8; 32],
+    /// The same, as an invocation's record has it.
+    pub(super) hex: SmolStr,
+}
+
+impl StageFile {
+    pub fn new(sha256: [u8; 32]) -> Self {
+        Self { sha256, hex: hex::encode(sha256).into() }
+    }
+}
+
 pub(crate) struct Slot {
     pub seat: Seat,
     pub stage: Box<dyn Stage>,

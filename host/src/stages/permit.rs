@@ -1,5 +1,7 @@
 //! `permit`: checks that the tenant is entitled to the action, and that a person may run it.
 
+use std::collections::BTreeSet;
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 use smol_str::SmolStr;
@@ -28,8 +30,7 @@ impl Build for Settings {
 
     fn build(&self, site: &mut dyn Site) -> Built {
         let settings = self.clone();
-        let tenants =
-            Governance { tenants: site.governance().tenants.clone(), ..Governance::default() };
+        let entitled = Entitled::to(site.kind(), site.governance());
         fallible(move |cx| {
             let record = &cx.underway()?.record;
             let (action, actor) = (record.action.clone(), record.facts.actor.clone());
@@ -42,21 +43,15 @@ impl Build for Settings {
                 return Err(Failure::new(Reason::Sealed, detail));
             }
             let actor = actor.ok_or_else(|| Failure::stage_error("`auth` has not run"))?;
-            Ok(settings
-                .refusal(&tenants, &actor, &action)
-                .map_or(Verdict::Continue, |why| cx.refuse(why)))
+            Ok(settings.refusal(&entitled, &actor).map_or(Verdict::Continue, |why| cx.refuse(why)))
         })
     }
 }
 
 impl Settings {
-    fn refusal(&self, tenants: &Governance, actor: &Actor, action: &str) -> Option<Stopped> {
-        if !tenants.entitles(&actor.tenant, action) {
-            let detail = match actor.tenant.as_str() {
-                "" => format!("client `{}` has no tenant", actor.client),
-                tenant => format!("tenant `{tenant}` is not entitled to `{}`", namespace(action)),
-            };
-            return Some(Stopped::new(Fault::Forbidden, "not_entitled", detail));
+    fn refusal(&self, entitled: &Entitled, actor: &Actor) -> Option<Stopped> {
+        if let Some(why) = entitled.refusal(actor) {
+            return Some(why);
         }
         let lacks = |what: &str, needed: &List<Grant>, held: &[SmolStr]| {
             let Grant(missing) = needed.0.iter().find(|it| !held.iter().any(|own| *own == it.0))?;
@@ -68,5 +63,32 @@ impl Settings {
         }
         lacks("role", &self.roles, &actor.roles)
             .or_else(|| lacks("permission", &self.permissions, &actor.permissions))
+    }
+}
+
+/// Who is entitled to one action.
+struct Entitled {
+    namespace: String,
+    /// None if the node has no tenants, and so all are.
+    tenants: Option<BTreeSet<String>>,
+}
+
+impl Entitled {
+    fn to(action: &str, governance: &Governance) -> Self {
+        let all = &governance.tenants;
+        let tenants = all.keys().filter(|tenant| governance.entitles(tenant, action));
+        Self {
+            namespace: namespace(action).into(),
+            tenants: (!all.is_empty()).then(|| tenants.cloned().collect()),
+        }
+    }
+
+    fn refusal(&self, actor: &Actor) -> Option<Stopped> {
+        let detail = match actor.tenant.as_str() {
+            tenant if self.tenants.as_ref()?.contains(tenant) => return None,
+            "" => format!("client `{}` has no tenant", actor.client),
+            tenant => format!("tenant `{tenant}` is not entitled to `{}`", self.namespace),
+        };
+        Some(Stopped::new(Fault::Forbidden, "not_entitled", detail))
     }
 }

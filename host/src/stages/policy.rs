@@ -21,7 +21,7 @@ use crate::pipeline::{Context, Failure, Stage, Verdict};
 use crate::settings::{List, Name};
 use cedar::Cedar;
 use code::Code;
-use request::Question;
+use request::{Calendar, Question};
 use ruling::Ruling;
 
 /// The names of the policies that judge the action, each defined under `[policies]`.
@@ -41,11 +41,18 @@ impl Build for Settings {
         let policy =
             |name| Policy::new(name, site).map_err(|why| format!("policy `{name}`: {why}"));
         let policies: Vec<_> = self.names().map(policy).collect::<Result<_, _>>()?;
-        if policies.is_empty() { Ok(None) } else { built(Policies(policies)) }
+        if policies.is_empty() {
+            Ok(None)
+        } else {
+            built(Policies { policies, calendar: Calendar::default() })
+        }
     }
 }
 
-struct Policies(Vec<Policy>);
+struct Policies {
+    policies: Vec<Policy>,
+    calendar: Calendar,
+}
 
 impl Stage for Policies {
     fn process(&mut self, cx: &mut Context<'_>) -> Verdict {
@@ -60,9 +67,9 @@ impl Policies {
         let record = &cx.underway()?.record;
         let (actor, action) = (record.facts.actor.clone(), record.action.clone());
         let actor = actor.ok_or_else(|| Verdict::fail("`auth` has not named a client"))?;
-        let mut question = Question::new(actor, action, parameters, cx.now());
+        let mut question = Question::new(actor, action, parameters, cx.now(), &mut self.calendar);
         let mut blocks = Vec::new();
-        for policy in &mut self.0 {
+        for policy in &mut self.policies {
             let ruling = policy.rule(&mut question, cx)?;
             let (id, reason) = (Ulid::new(Ulid::POLICY, &cx.env().clock), ruling.reason());
             let Ruling { decision, reasons, evidence, .. } = ruling;
@@ -107,7 +114,11 @@ impl Policy {
     }
 
     /// It fails only if the node halts.
-    fn rule(&mut self, question: &mut Question, cx: &mut Context<'_>) -> Result<Ruling, Failure> {
+    fn rule(
+        &mut self,
+        question: &mut Question<'_>,
+        cx: &mut Context<'_>,
+    ) -> Result<Ruling, Failure> {
         let data = self.data.as_ref().map(|cedar| cedar.rule(question));
         let mut ask_code = |data| match &mut self.code {
             Some(code) => code.rule(&self.name, data, cx),

@@ -9,13 +9,14 @@ use super::http::Gate;
 use super::instance::{Call, Instance};
 use super::log::Log;
 use super::{Limits, Program};
-use crate::pipeline::{Context, Failure, Reason, Stage, Verdict};
+use crate::pipeline::{Context, Failure, Reason, Stage, StageFile, Verdict};
 
 /// How many tenants beside the one in hand keep their instance of a stage.
 const MAX_RESTING: usize = 31;
 
 pub(crate) struct WasmStage {
     program: Program,
+    file: StageFile,
     config: String,
     limits: Limits,
     interval: Option<Duration>,
@@ -47,6 +48,7 @@ impl WasmStage {
         let mut stage = Self {
             gate: Arc::new(Gate::new(&limits, log.clone())),
             program: program.clone(),
+            file: StageFile::new(program.sha256()),
             config: config_json,
             limits,
             interval: tick,
@@ -102,7 +104,7 @@ impl WasmStage {
             let used = std::mem::replace(&mut self.used, true);
             let answer = instance.call(call, cx);
             (self.fuel, self.memory) = (instance.fuel(), instance.memory());
-            cx.note_call(|| self.program.sha256(), self.fuel, self.memory);
+            cx.note_call(&self.file, self.fuel, self.memory);
             match answer {
                 Ok(verdict) => {
                     if instance.is_leaking() {

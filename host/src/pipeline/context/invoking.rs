@@ -8,7 +8,7 @@ use crate::pipeline::invocation::{Actor, Duty, Fault, Invocation, Stopped, Under
 use crate::pipeline::record::{Fate, Outgoing};
 use crate::pipeline::trip::Trip;
 use crate::pipeline::walk::call;
-use crate::pipeline::{Failure, Reason, Seat, TraceParent, Verdict};
+use crate::pipeline::{Failure, Reason, Seat, StageFile, TraceParent, Verdict};
 
 /// What a stage made of a copy of the message.
 pub(crate) struct Consulted {
@@ -95,14 +95,14 @@ impl Context<'_> {
 
     /// Notes a call into a Wasm stage, for its meter and its span, and for provenance and cost.
     #[inline]
-    pub(crate) fn note_call(&mut self, file: impl Fn() -> [u8; 32], fuel: u64, memory: usize) {
+    pub(crate) fn note_call(&mut self, file: &StageFile, fuel: u64, memory: usize) {
         self.seat.meter.iter().for_each(|meter| meter.note_call(fuel, memory));
         if self.trip.elsewhere.is_some() {
-            self.trip.file = Some(file());
+            self.trip.file = Some(file.sha256);
         }
         if let Some(underway) = &mut self.trip.underway {
             let (facts, ran) =
-                (&mut underway.record.facts, (self.seat.name.clone(), hex::encode(file())));
+                (&mut underway.record.facts, (self.seat.name.clone(), file.hex.clone()));
             facts.fuel = facts.fuel.saturating_add(fuel);
             if !facts.files.contains(&ran) {
                 facts.files.push(ran);

@@ -130,7 +130,7 @@ pub(crate) struct Facts {
     pub adapters: Vec<AdapterCall>,
     /// The Wasm stages that have run, each with the SHA-256 of its file in hex.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub files: Vec<(SmolStr, String)>,
+    pub files: Vec<(SmolStr, SmolStr)>,
     /// A stage stopped it after its change was applied. That stage may have been there to edit the
     /// result, so its caller is not shown one.
     #[serde(skip_serializing_if = "std::ops::Not::not")]

@@ -130,7 +130,7 @@ impl Cedar {
         Self { rules, world, decimals: decimals.into(), authorizer: Authorizer::new(), evidence }
     }
 
-    pub fn rule(&self, question: &mut Question) -> Ruling {
+    pub fn rule(&self, question: &mut Question<'_>) -> Ruling {
         let mut evidence = self.evidence.clone();
         let (request, setting) = match question.put(&self.world, &self.decimals) {
             Ok(asked) => asked,

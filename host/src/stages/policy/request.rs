@@ -34,19 +34,44 @@ fn uid(of: &EntityTypeName, id: &str) -> EntityUid {
     EntityUid::from_type_name_and_id(of.clone(), EntityId::new(id))
 }
 
+/// The time as Cedar has it, which ends at the millisecond. The latest is kept, since Cedar starts
+/// its parser for each one that is made.
+#[derive(Default)]
+pub(super) struct Calendar(Option<(u64, RestrictedExpression)>);
+
+impl Calendar {
+    pub fn at(&mut self, nanos: u64) -> RestrictedExpression {
+        let millis = nanos / 1_000_000;
+        self.0.take_if(|(known, _)| *known != millis);
+        let (_, time) = self.0.get_or_insert_with(|| {
+            let mut text = format_timestamp(nanos);
+            text.replace_range("0000-00-00T00:00:00.000".len().., "Z");
+            (millis, RestrictedExpression::new_datetime(text))
+        });
+        time.clone()
+    }
+}
+
 /// What all policies of one invocation are asked.
-pub(super) struct Question {
+pub(super) struct Question<'c> {
     actor: Arc<Actor>,
     action: SmolStr,
     parameters: Arc<Value>,
     now: u64,
+    calendar: &'c mut Calendar,
     /// Made once for all policies that have no `decimals`.
     plain: Option<Context>,
 }
 
-impl Question {
-    pub fn new(actor: Arc<Actor>, action: SmolStr, parameters: Arc<Value>, now: u64) -> Self {
-        Self { actor, action, parameters, now, plain: None }
+impl<'c> Question<'c> {
+    pub fn new(
+        actor: Arc<Actor>,
+        action: SmolStr,
+        parameters: Arc<Value>,
+        now: u64,
+        calendar: &'c mut Calendar,
+    ) -> Self {
+        Self { actor, action, parameters, now, calendar, plain: None }
     }
 
     pub fn put(
@@ -56,7 +81,10 @@ impl Question {
     ) -> Result<(Request, Arc<Setting>), String> {
         let context = match (decimals, &self.plain) {
             ([], Some(context)) => context.clone(),
-            ([], None) => self.plain.insert(self.context(&[])?).clone(),
+            ([], None) => {
+                let context = self.context(&[])?;
+                self.plain.insert(context).clone()
+            }
             _ => self.context(decimals)?,
         };
         let Actor { client, tenant, .. } = &*self.actor;
@@ -65,13 +93,10 @@ impl Question {
         Ok((request.map_err(|error| causes(&error))?, world.around(&self.actor)?))
     }
 
-    fn context(&self, decimals: &[Pointer]) -> Result<Context, String> {
+    fn context(&mut self, decimals: &[Pointer]) -> Result<Context, String> {
         let decimals: Vec<_> = decimals.iter().map(Pointer::steps).collect();
         let parameters = convert(&self.parameters, &decimals)?;
-        // Cedar's time ends at the millisecond.
-        let mut now = format_timestamp(self.now);
-        now.replace_range("0000-00-00T00:00:00.000".len().., "Z");
-        let now = ("now".into(), RestrictedExpression::new_datetime(now));
+        let now = ("now".into(), self.calendar.at(self.now));
         let pairs = parameters.map(|it| ("parameters".into(), it)).into_iter().chain([now]);
         Context::from_pairs(pairs).map_err(|error| causes(&error))
     }
@@ -191,4 +216,23 @@ fn causes(error: &dyn Error) -> String {
     chain.map(ToString::to_string).fold(error.to_string(), |all, cause| {
         if all.contains(&cause) { all } else { format!("{all}: {cause}") }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_time_that_is_kept_follows_the_clock_both_ways() {
+        let mut calendar = Calendar::default();
+        for (nanos, seconds) in [
+            (1_000_000, "00.001"),
+            (1_999_999, "00.001"),
+            (2_000_000, "00.002"),
+            (999_999, "00.000"),
+        ] {
+            let time = RestrictedExpression::new_datetime(format!("1970-01-01T00:00:{seconds}Z"));
+            assert_eq!(calendar.at(nanos), time);
+        }
+    }
 }
