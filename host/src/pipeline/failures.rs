@@ -32,7 +32,7 @@ impl Failure {
     }
 
     /// Two workers would wait for each other for ever, so one of them gives way.
-    pub(super) fn crossed() -> Self {
+    pub(crate) fn crossed() -> Self {
         Self::stage_error(
             "this message and one of another `order-by` key each hold a key of state that the other needs",
         )

@@ -113,7 +113,7 @@ impl Policy {
         })
     }
 
-    /// It fails only if the node halts.
+    /// It fails only if it is to be asked again.
     fn rule(
         &mut self,
         question: &mut Question<'_>,

@@ -1,6 +1,8 @@
 //! Policies that are stages, alone or behind Cedar rules.
 
-use std::{fs::File, sync::mpsc, time::Duration};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+use std::{fs::File, time::Duration};
 
 use stagehost::{Action, Context, Error, Node, Replicated, Verdict};
 
@@ -140,6 +142,29 @@ fn each_worker_gets_its_own_native_policy() {
     assert!(lone.start().err().unwrap().to_string().contains("`Replicated`"));
     cloned.policy("own", 1, Replicated(refuse)).unwrap();
     assert_eq!(told(&pay(&cloned.start().unwrap(), "{}")), "block no");
+}
+
+#[test]
+fn a_policy_that_gives_way_to_another_worker_has_not_blocked() {
+    let rest = "policy = 'own'\nconcurrency = 2\n[policies.own]\nversion = 1\nstate = 'risk'";
+    let project = project(&paying(rest), &[]);
+    let (mut builder, calls) = (builder(load(&project)), Arc::new(AtomicUsize::new(0)));
+    let begun = calls.clone();
+    let read_both = move |cx: &mut Context| {
+        let [first, second] = if cx.payload() == b"0" { ["a", "b"] } else { ["b", "a"] };
+        cx.state_get(first);
+        begun.fetch_add(1, SeqCst);
+        wait_until("each has its first key", || begun.load(SeqCst) >= 2);
+        cx.state_get(second);
+        Verdict::Continue
+    };
+    builder.policy("own", 1, Replicated(read_both)).unwrap();
+    let node = builder.start().unwrap();
+    std::thread::scope(|scope| {
+        let other = scope.spawn(|| told(&pay(&node, 0)));
+        assert_eq!([told(&pay(&node, 1)), other.join().unwrap()], ["pass", "pass"]);
+    });
+    assert_eq!(calls.load(SeqCst), 3, "one gives way, and is judged again");
 }
 
 /// Its code passes what is `vouched` for, and tells what triggered it.

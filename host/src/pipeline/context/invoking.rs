@@ -90,6 +90,7 @@ impl Context<'_> {
         let verdict = call(Context::new(self.walk, seat, &mut [], &mut trip), stage);
         self.walk.journal.discard(mark);
         self.trip.underway = trip.underway;
+        self.trip.traceless |= trip.traceless;
         Consulted { verdict, warnings: trip.warnings }
     }
 

@@ -32,7 +32,7 @@ impl Code {
         Ok(Some(Self { seat, stage, evidence }))
     }
 
-    /// `data` is what triggered it, in a hybrid. It fails only if the node halts.
+    /// `data` is what triggered it, in a hybrid. It fails only if it is to be asked again.
     pub fn rule(
         &mut self,
         name: &str,
@@ -63,6 +63,8 @@ impl Code {
             Verdict::Drop(reason) => Ruling::new(Decision::Block, [&*reason], evidence),
             // It has not been judged, and is taken up again after the next start.
             Verdict::Fail(failure) if failure == Failure::halted() => return Err(failure),
+            // Nor has one that gives way to another worker, whose leg is run again.
+            Verdict::Fail(failure) if failure == Failure::crossed() => return Err(failure),
             Verdict::Fail(failure) => Ruling::broken([failure.to_string()], evidence),
         })
     }
