@@ -1,10 +1,11 @@
 //! Actions that run other actions, and undo them.
 
 use serde_json::{Value, json};
-use stagehost::Config;
+use stagehost::{Config, Context, Node, Verdict};
 
+use super::judged;
 use super::shop::*;
-use crate::support::wait_until;
+use crate::support::{Project, wait_until};
 
 /// `slow` does not end while its request is held.
 const ACTIONS: &str = "[reserve]\n[release]\n[charge]\n[refund]\n[refuse]\n[broken]\n[flaky]
@@ -291,6 +292,52 @@ fn a_step_that_has_run_is_undone_though_the_config_would_now_refuse_it() {
         assert_failed(&ended(&node, "order", "k"), "reserve undone, slow undone, refuse failed");
         assert_eq!(kinds(&shop), "reserve slow refuse refund release");
     }
+}
+
+/// The saga `order` of these steps. `pay` echoes, `crash` panics in its handler, and `late` panics
+/// once its change is applied.
+fn with_panics(steps: &str) -> (Project, Node) {
+    let project = judged::project(
+        &judged::paying(&format!(
+            "[pipelines.crash]\nbase = 'invoke'\n[pipelines.late]\nbase = 'invoke'\n\
+             [pipelines.order]\nbase = 'invoke'\ninvoke.saga = [{steps}]"
+        )),
+        &[],
+    );
+    let mut builder = judged::builder(judged::load(&project));
+    let crash = |_: &mut Context| -> Verdict { panic!("for operators only") };
+    builder.pipeline("crash").unwrap().replace("invoke", "invoke", crash).unwrap();
+    let echo = |_: &mut Context| Verdict::Continue;
+    builder.pipeline("late").unwrap().replace("invoke", "invoke", echo).unwrap();
+    builder.pipeline("late").unwrap().insert_after("events", "redact", crash).unwrap();
+    let node = builder.start().unwrap();
+    (project, node)
+}
+
+#[test]
+fn a_caller_is_never_told_the_text_of_a_panic() {
+    let undone = "{ action = 'pay', undo = { action = 'crash', backoff = '1ms' } }";
+    let (project, node) = with_panics(&format!("{undone}, {{ action = 'crash' }}"));
+    let [crash, late, order] =
+        ["crash", "late", "order"].map(|it| judged::answer(&judged::run(&node, "ada", it, "{}")));
+    for answer in [&crash, &late, &order] {
+        assert!(!answer.to_string().contains("for operators only"), "{answer}");
+    }
+    assert_eq!(crash["detail"], "the stage crashed");
+    assert_eq!(late["warnings"], json!(["`redact` stopped with trap: the stage crashed"]));
+    assert_eq!(order["detail"], "step `crash` failed with trap: the stage crashed");
+    assert_failed(&order, "pay undo_failed, crash failed");
+    let kept = "SELECT count(*) FROM invocations
+                WHERE action IN ('late', 'order') AND facts LIKE '%for operators only%'";
+    assert_eq!(project.query(kept), 2);
+}
+
+#[test]
+fn a_result_that_is_withheld_is_no_value_to_later_steps() {
+    let next = "{ action = 'pay', parameters = { got = '{/steps/late}' } }";
+    let (_project, node) = with_panics(&format!("{{ action = 'late' }}, {next}"));
+    let answer = judged::answer(&judged::run(&node, "ada", "order", "{}"));
+    assert_eq!(answer["result"], json!({ "late": null, "pay": {} }));
 }
 
 #[test]

@@ -1,19 +1,21 @@
 //! An invocation as JSON. Payloads that are JSON go in as they are spelt.
 
+use std::borrow::Cow;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
 use serde::ser::{SerializeMap, Serializer};
 use serde_json::{Value, json, value::RawValue};
 
+use super::stop::censor;
 use super::{AdapterCall, Event, Invocation, Judgement, Step};
 use crate::message::format_timestamp;
-use crate::pipeline::Reason;
 
 /// How much a reader is shown.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Detail {
     Caller,
-    /// Also the parameters, and the evidence of policies.
+    /// Also the parameters, the evidence of policies, and the text of panics.
     Operator,
 }
 
@@ -39,6 +41,24 @@ impl Serialize for Invocation {
     }
 }
 
+impl Report<'_> {
+    fn told<'t>(&self, reason: Option<&str>, text: &'t str) -> Cow<'t, str> {
+        match self.detail {
+            Detail::Caller => censor(reason, text),
+            Detail::Operator => text.into(),
+        }
+    }
+
+    fn step(&self, step: &Step) -> Option<Step> {
+        let mut step = step.shown()?;
+        let undo = step.undo.as_mut().map(|undo| &mut undo.run);
+        for run in [&mut step.run].into_iter().chain(undo) {
+            run.detail = run.detail.take().map(|it| self.told(run.reason.as_deref(), &it).into());
+        }
+        Some(step)
+    }
+}
+
 impl Serialize for Report<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let (of, facts) = (self.of, &self.of.facts);
@@ -53,13 +73,8 @@ impl Serialize for Report<'_> {
         if let Some(stopped) = &facts.stopped {
             out.serialize_entry("stage", &stopped.stage)?;
             out.serialize_entry("reason", &stopped.reason)?;
-            // A panic's text is not written for callers, and names source files.
-            let is_hidden =
-                self.detail == Detail::Caller && stopped.reason == Reason::Trap.as_str();
-            out.serialize_entry(
-                "detail",
-                &if is_hidden { Some("the stage crashed") } else { of.detail() },
-            )?;
+            let detail = of.detail().map(|it| self.told(of.reason(), it));
+            out.serialize_entry("detail", &detail)?;
             put_some(&mut out, "path", &stopped.path)?;
         }
         let Some((id, actor)) = of.id.zip(facts.actor.as_ref()) else { return out.end() };
@@ -71,7 +86,8 @@ impl Serialize for Report<'_> {
         put_some(&mut out, "parent", &facts.parent)?;
         out.serialize_entry("created", &format_timestamp(id.stamp()))?;
         out.serialize_entry("ended", &facts.ended.map(format_timestamp))?;
-        out.serialize_entry("warnings", &facts.warnings)?;
+        let warnings = facts.warnings.iter().map(|it| self.told(None, it));
+        out.serialize_entry("warnings", &Vec::from_iter(warnings))?;
         if self.detail == Detail::Operator {
             put_some(&mut out, "idempotency_key", &facts.idempotency_key)?;
             put_bytes(&mut out, "parameters", &of.parameters)?;
@@ -81,7 +97,7 @@ impl Serialize for Report<'_> {
         }
         put_some(&mut out, "transition", &facts.transition)?;
         out.serialize_entry("events", &of.events)?;
-        let steps: Vec<_> = facts.steps.iter().filter_map(Step::shown).collect();
+        let steps: Vec<_> = facts.steps.iter().filter_map(|it| self.step(it)).collect();
         let adapters: Vec<_> = facts.adapters.iter().map(AdapterCall::shown).collect();
         put_some(&mut out, "steps", &Some(steps).filter(|it| !it.is_empty()))?;
         put_some(&mut out, "adapters", &Some(adapters).filter(|it| !it.is_empty()))?;

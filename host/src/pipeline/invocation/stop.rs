@@ -1,11 +1,16 @@
 //! Why an invocation did not complete.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use super::Status;
+use crate::pipeline::{INPUT, Reason, clip};
+
+/// What a caller is told in place of a trap's detail.
+const CRASHED: &str = "the stage crashed";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stopped {
@@ -64,13 +69,19 @@ impl Stopped {
     /// The runner fills in its stage.
     pub fn new(fault: Fault, reason: &str, detail: impl fmt::Display) -> Self {
         Self {
-            stage: crate::pipeline::INPUT.into(),
+            stage: INPUT.into(),
             fault,
             reason: reason.into(),
-            detail: crate::pipeline::clip(&detail.to_string(), 2048).into(),
+            detail: clip(&detail.to_string(), 2048).into(),
             path: None,
             retry_after: None,
         }
+    }
+
+    /// Its reason and detail, to end a sentence with. `censor` goes by this wording.
+    pub fn account(&self) -> String {
+        let colon = if self.detail.is_empty() { "" } else { ": " };
+        format!("with {}{colon}{}", self.reason, self.detail)
     }
 
     pub fn retry_after(self, wait: std::time::Duration) -> Self {
@@ -80,7 +91,16 @@ impl Stopped {
 
 impl fmt::Display for Stopped {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let colon = if self.detail.is_empty() { "" } else { ": " };
-        write!(f, "`{}` stopped with {}{colon}{}", self.stage, self.reason, self.detail)
+        write!(f, "`{}` stopped {}", self.stage, self.account())
     }
+}
+
+/// A detail or a warning as a caller may read it. A panic's text is not written for callers, and
+/// names source files. It is the detail of a `reason` of `trap`, and ends the account of one.
+pub(super) fn censor<'t>(reason: Option<&str>, text: &'t str) -> Cow<'t, str> {
+    if reason == Some(Reason::Trap.as_str()) {
+        return CRASHED.into();
+    }
+    let account = text.split_once(" with trap: ");
+    account.map_or(text.into(), |(start, _)| format!("{start} with trap: {CRASHED}").into())
 }

@@ -73,7 +73,8 @@ impl<'r> Course<'r> {
         if let Some(why) = &child.facts.stopped {
             self.fail(at, why);
         } else {
-            self.work(at).result = Some(as_json(child.result().unwrap_or_default()).into());
+            // A stage of the child may have withheld it.
+            self.work(at).result = Some(child.result().map_or("null".into(), as_json).into());
             if self.results(usize::MAX).len() > self.limit {
                 let why = "with its result, the saga's would be over `max-message`";
                 self.fail(at, &Stopped::new(Fault::Broken, Reason::TooLarge.as_str(), why));
@@ -173,7 +174,7 @@ impl<'r> Course<'r> {
     }
 
     fn fail(&mut self, at: usize, why: &Stopped) {
-        let detail = format!("step `{}` failed with {}", self.steps()[at].name, account(why));
+        let detail = format!("step `{}` failed {}", self.steps()[at].name, why.account());
         let failure = Stopped::new(why.fault, "step_failed", detail);
         self.work(at).failure = Some(Stopped { retry_after: why.retry_after, ..failure });
     }
@@ -182,7 +183,7 @@ impl<'r> Course<'r> {
         let step = self.step(at);
         step.run.status = StepStatus::UndoFailed;
         let warning =
-            format!("step `{}` is not undone, as its undo failed with {}", step.name, account(why));
+            format!("step `{}` is not undone, as its undo failed {}", step.name, why.account());
         // The detail is a stage's own text.
         tracing::error!("saga {} of `{}`: {}", self.id, self.record.action, warning.escape_debug());
         self.record.facts.warnings.push(warning);
@@ -225,9 +226,4 @@ fn note_stop(run: &mut Run, why: &Stopped) {
     run.status = StepStatus::Failed;
     run.reason = Some(why.reason.clone());
     run.detail = Some(why.detail.clone()).filter(|detail| !detail.is_empty());
-}
-
-fn account(why: &Stopped) -> String {
-    let colon = if why.detail.is_empty() { "" } else { ": " };
-    format!("{}{colon}{}", why.reason, why.detail)
 }
