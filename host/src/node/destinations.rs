@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use smol_str::SmolStr;
 use tokio::runtime::Handle;
 
-use super::assemble::Route;
 use super::entrance::IMPLIED;
 use super::inputs::subscriptions;
 use super::subscription::Subscribers;
@@ -13,9 +13,27 @@ use crate::config::{Base, PipelinePlan, Plan};
 use crate::connectors::http::server::{Caller, Sessions};
 use crate::connectors::http::{Peer, Poster, Webhook};
 use crate::connectors::mqtt::{BrokerSettings, Filter, Link, Publisher};
-use crate::connectors::{Address, Append, Hop, Source, Stdout, nats};
+use crate::connectors::{Address, Append, Format, Hop, Source, Stdout, Target, nats};
 use crate::ledger::Ledger;
 use crate::pipeline::{Control, Destination, Inbox, Sink, Turnstile};
+
+/// A destination that a stage has asked for.
+#[derive(Clone, PartialEq)]
+pub(super) struct Route {
+    pub stage: SmolStr,
+    /// `None` for the library's subscribers.
+    pub target: Option<(Target, Format)>,
+}
+
+impl Route {
+    pub fn key(&self) -> String {
+        match &self.target {
+            Some((target, _)) => target.key(&self.stage),
+            None if self.stage == "notify" => Subscribers::NAME.into(),
+            None => format!("{}:{}", self.stage, Subscribers::NAME),
+        }
+    }
+}
 
 /// What all connections of a node are made with.
 pub(super) struct Kit {

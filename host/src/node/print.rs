@@ -26,7 +26,7 @@ pub(super) struct Print {
     governance: Option<(Governance, BTreeMap<String, ClientSettings>)>,
     /// Another pipeline has state or a state machine of the same name.
     pub shares_state: bool,
-    pub implies_caller: bool,
+    implies_caller: bool,
 }
 
 impl Print {

@@ -279,33 +279,6 @@ impl Reloader {
     }
 }
 
-impl Workshop {
-    /// As `assemble`, for a start or a reload. A published version that will not load gives way
-    /// to the one that the node had.
-    pub fn assemble_to_run(
-        &mut self,
-        config: &Config,
-        running: &BTreeMap<String, Print>,
-    ) -> Result<Vec<Assembly>, Error> {
-        self.programs.mirror.begin_attempt();
-        let mut assemblies = loop {
-            let error = match self.assemble(&config.plan, running) {
-                Ok(assemblies) => break assemblies,
-                Err(error) => error,
-            };
-            let otherwise = self.programs.stores_only.then(|| error.to_string());
-            if self.control.is_draining() || !self.programs.mirror.fall_back(otherwise) {
-                return Err(error);
-            }
-        };
-        config.check_reach()?;
-        if !config.standalone {
-            self.calls.executions.watch_ticks(&mut assemblies);
-        }
-        Ok(assemblies)
-    }
-}
-
 fn data_files(attempt: &Result<Config, ConfigError>) -> Vec<PathBuf> {
     attempt.as_ref().map_or_else(|error| error.data_files.clone(), |it| it.plan.data_files())
 }

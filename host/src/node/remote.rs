@@ -8,7 +8,7 @@ use serde::Serialize;
 use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
-use super::assemble::Route;
+use super::destinations::Route;
 use super::inputs::Reader;
 use super::reloader::{Reloaded, Request};
 use super::serving::Listening;

@@ -16,7 +16,8 @@ use super::file::{Entry, Fields};
 use crate::config::Plan;
 use crate::connectors::Address;
 use crate::message::{Message, Place, SecretKey, Signer};
-use crate::node::assemble::{Assembly, Route};
+use crate::node::assemble::Assembly;
+use crate::node::destinations::Route;
 use crate::pipeline::{
     Asker, Context, Env, Failure, Form, Harness, Intake, Outcome, Passage, Reason, Seat, Slot,
     Stage, Verdict,
