@@ -262,7 +262,7 @@ impl Supervisor {
                 let events = self.shared.events.clone();
                 let parked = self.parked.extract_if(.., |reader| reader.source == *source).next();
                 let start =
-                    || Reader::start(&wiring, source, move || drop(events.send(Event::InputEnded)));
+                    || Reader::start(&wiring, source, move || drop(events.send(Event::WorkEnded)));
                 let reader = live.readers.push_mut(parked.map_or_else(start, Ok)?);
                 reader.feed.aim(Some(live.running.inbox.clone()));
             }

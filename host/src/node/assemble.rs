@@ -12,7 +12,7 @@ use super::Error;
 use super::call::Calls;
 use super::cases::Testing;
 use super::destinations::Route;
-use super::print::Print;
+use super::fingerprint::Fingerprint;
 use super::programs::Programs;
 use super::subscription::Subscribers;
 use super::versions::{Version, Versions, tracer};
@@ -40,7 +40,7 @@ pub(super) struct Workshop {
     pub testing: Option<Testing>,
     /// Set for a node that is to run, whose `dedupe` may then share its marks.
     pub joins_fleet: bool,
-    claims: Vec<(ClaimsPrint, Weak<Claims>)>,
+    claims: Vec<(ClaimsKey, Weak<Claims>)>,
     rates: BTreeMap<(String, SmolStr), rate_limit::Table>,
     recorders: Recorders,
     turn: Turn,
@@ -50,11 +50,11 @@ pub(super) struct Workshop {
 }
 
 /// The pipeline that claims are for, and all that they are made from.
-type ClaimsPrint = (SmolStr, Terms, nats::Settings);
+type ClaimsKey = (SmolStr, Terms, nats::Settings);
 
 /// A pipeline that is ready but for its connections.
 pub(super) struct Assembly {
-    pub print: Print,
+    pub fingerprint: Fingerprint,
     pub env: Env,
     pub course: Course,
     pub routes: Vec<Route>,
@@ -109,7 +109,7 @@ impl Workshop {
     pub fn assemble(
         &mut self,
         plan: &Plan,
-        running: &BTreeMap<String, Print>,
+        running: &BTreeMap<String, Fingerprint>,
     ) -> Result<Vec<Assembly>, Error> {
         let mut peers = plan.peers.clone();
         peers.entry(plan.node.name.0.clone()).or_default().insert(0, self.key.public());
@@ -119,9 +119,9 @@ impl Workshop {
         self.programs.begin_plan(plan);
         let assemblies = on_stage_thread(|| {
             let changed = plan.pipelines.iter().filter_map(|pipeline| {
-                let print = Print::of(plan, pipeline, &mut self.programs);
-                let same = running.get(&pipeline.name) == Some(&print);
-                (!same).then(|| self.pipeline(plan, pipeline, print, &peers, &mut problems))
+                let fingerprint = Fingerprint::of(plan, pipeline, &mut self.programs);
+                let same = running.get(&pipeline.name) == Some(&fingerprint);
+                (!same).then(|| self.pipeline(plan, pipeline, fingerprint, &peers, &mut problems))
             });
             changed.collect()
         });
@@ -134,7 +134,7 @@ impl Workshop {
     pub fn assemble_to_run(
         &mut self,
         config: &Config,
-        running: &BTreeMap<String, Print>,
+        running: &BTreeMap<String, Fingerprint>,
     ) -> Result<Vec<Assembly>, Error> {
         self.programs.mirror.begin_attempt();
         let mut assemblies = loop {
@@ -158,7 +158,7 @@ impl Workshop {
         &mut self,
         plan: &Plan,
         pipeline: &PipelinePlan,
-        print: Print,
+        fingerprint: Fingerprint,
         peers: &Arc<Peers>,
         problems: &mut Vec<Problem>,
     ) -> Assembly {
@@ -196,7 +196,7 @@ impl Workshop {
             // Workers check signatures side by side anyway.
             scout: scout.filter(|_| replicas.is_empty()),
             policy: pipeline.policy,
-            turn: print.shares_state.then(|| self.turn.clone()),
+            turn: fingerprint.shares_state.then(|| self.turn.clone()),
             turnstile: self.turnstile.clone(),
             replicas,
             order_by,
@@ -204,6 +204,6 @@ impl Workshop {
         };
         let lineage = lineage.filter(|_| self.testing.is_none());
         let env = Env { lineage: lineage.map(|keep| tracer(keep, &versions, &self.ledger)), ..env };
-        Assembly { print, env, course, routes, versions }
+        Assembly { fingerprint, env, course, routes, versions }
     }
 }

@@ -1,17 +1,19 @@
 //! Replays and deletes dead letters, in steps that are the same in a running node and in a
 //! command that has opened the ledger itself.
 
+mod replay;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use super::replay::Replay;
 use super::{Error, Phase, Remote};
 use crate::config::Plan;
 use crate::ledger::Ledger;
 use crate::pipeline::StorageResult;
+use replay::Replay;
 
 /// What one step has done.
 #[derive(Default, Serialize, Deserialize)]

@@ -12,8 +12,8 @@ use tokio::sync::oneshot;
 
 use super::assemble::{Assembly, Workshop};
 use super::builder::Edit;
+use super::fingerprint::Fingerprint;
 use super::inputs::check_files;
-use super::print::Print;
 use super::remote::LastReload;
 use super::supervisor::Event;
 use super::watcher::{POLL, Watcher};
@@ -58,7 +58,7 @@ pub(super) struct Reloader {
     pub config: Config,
     pub workshop: Workshop,
     edits: Vec<Edit>,
-    prints: BTreeMap<String, Print>,
+    fingerprints: BTreeMap<String, Fingerprint>,
     watcher: Watcher,
     /// The schemas and Cedar files of the latest attempt.
     data_files: Vec<PathBuf>,
@@ -74,7 +74,7 @@ impl Reloader {
             config,
             workshop,
             edits,
-            prints: BTreeMap::new(),
+            fingerprints: BTreeMap::new(),
             watcher: Watcher::default(),
             watch,
             files_refused: false,
@@ -87,7 +87,8 @@ impl Reloader {
         self.workshop.versions.keep_only(plan, &self.workshop.ledger);
         for assembly in assemblies {
             assembly.versions.values().for_each(|version| version.accept());
-            self.prints.insert(assembly.env.pipeline.to_string(), assembly.print.clone());
+            self.fingerprints
+                .insert(assembly.env.pipeline.to_string(), assembly.fingerprint.clone());
         }
     }
 
@@ -166,7 +167,7 @@ impl Reloader {
         let (old, new) = (&self.config.plan, &config.plan);
         refuse_what_needs_a_restart(old, new, &config)?;
         check_files(new, Some(old))?;
-        let assemblies = self.workshop.assemble_to_run(&config, &self.prints)?;
+        let assemblies = self.workshop.assemble_to_run(&config, &self.fingerprints)?;
         if assemblies.is_empty() && new == old {
             self.workshop.programs.accept();
             return Ok(Reloaded::default());
@@ -183,7 +184,7 @@ impl Reloader {
         if new != old {
             config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         }
-        self.prints.retain(|name, _| new.pipeline(name).is_some());
+        self.fingerprints.retain(|name, _| new.pipeline(name).is_some());
         self.accept(&config.plan, &assemblies);
         let (done, applied) = oneshot::channel();
         let _ = shared.events.send(Event::Apply(

@@ -1,6 +1,8 @@
 //! What each path of the node's HTTP server does, and who may use it.
 
 mod actions;
+mod operating;
+mod page;
 
 use std::{borrow::Cow, sync::Arc};
 
@@ -9,12 +11,12 @@ use serde::Deserialize;
 use tokio::task::JoinSet;
 
 use super::entrance::Gate;
-use super::operating::Operating;
 use super::{Door, Remote, Shared};
 use crate::connectors::Source;
 use crate::connectors::http::server::{Handler, Posted, Reply, Request, Response, oversize};
 use crate::message::Message;
 use crate::pipeline::Form;
+use operating::Operating;
 
 /// It goes by the doors, so a route changes in the same step as its pipeline.
 pub(super) struct Routes(pub Arc<Shared>);

@@ -34,7 +34,8 @@ const RELOAD_PATIENCE: Duration = Duration::from_secs(1);
 pub(super) enum Event {
     /// The program will bring no more messages.
     Released,
-    InputEnded,
+    /// An input has ended, or the last invocation has. The node may be done.
+    WorkEnded,
     Subscribed(Result<(), String>),
     Apply(Arc<Plan>, Vec<Assembly>, Option<Listener>, oneshot::Sender<Result<(), Error>>),
 }
@@ -228,7 +229,7 @@ impl Supervisor {
             Event::Subscribed(Err(why)) if starting && !self.kit.control.is_draining() => {
                 self.kit.control.halt(Halt::Fault(why))
             }
-            Event::InputEnded | Event::Subscribed(_) => {}
+            Event::WorkEnded | Event::Subscribed(_) => {}
             Event::Apply(..) if self.kit.control.is_draining() => {}
             Event::Apply(plan, assemblies, listener, done) => {
                 let control = self.kit.control.clone();

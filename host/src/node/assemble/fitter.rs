@@ -298,13 +298,13 @@ impl Site for Fitter<'_> {
 
     fn claims(&mut self, terms: Terms) -> Option<Arc<Claims>> {
         let settings = self.plan.nats.get(&terms.broker).filter(|_| self.workshop.joins_fleet)?;
-        let print = (self.env.pipeline.clone(), terms.clone(), settings.clone());
+        let key = (self.env.pipeline.clone(), terms.clone(), settings.clone());
         let known = &mut self.workshop.claims;
         known.retain(|(_, claims)| claims.strong_count() > 0);
-        let same = known.iter().find(|(other, _)| *other == print);
+        let same = known.iter().find(|(other, _)| *other == key);
         same.and_then(|(_, claims)| claims.upgrade()).or_else(|| {
             let claims = Arc::new(Claims::new(Link::of(&terms.broker, settings), terms, &self.env));
-            known.push((print, Arc::downgrade(&claims)));
+            known.push((key, Arc::downgrade(&claims)));
             Some(claims)
         })
     }

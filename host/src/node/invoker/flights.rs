@@ -82,7 +82,7 @@ impl Drop for Flight {
         let mut state = self.shared.flights.state.lock();
         (state.count, state.weight) = (state.count - 1, state.weight - self.weight);
         if state.closed && state.count == 0 {
-            let _ = self.shared.events.send(Event::InputEnded);
+            let _ = self.shared.events.send(Event::WorkEnded);
         }
     }
 }

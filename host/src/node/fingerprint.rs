@@ -14,7 +14,7 @@ use crate::stages::{Governance, Peers};
 
 /// Everything that a pipeline is built from.
 #[derive(Clone, PartialEq)]
-pub(super) struct Print {
+pub(super) struct Fingerprint {
     pipeline: PipelinePlan,
     files: Vec<Option<Sha256Hex>>,
     publishers: Option<Vec<PublicKey>>,
@@ -29,7 +29,7 @@ pub(super) struct Print {
     implies_caller: bool,
 }
 
-impl Print {
+impl Fingerprint {
     pub fn of(plan: &Plan, pipeline: &PipelinePlan, programs: &mut Programs) -> Self {
         let hash = |at| programs.file(&at).ok().map(|file| file.sha256);
         let files: Vec<_> = pipeline.files(plan).into_iter().map(hash).collect();

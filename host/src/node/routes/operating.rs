@@ -2,8 +2,8 @@
 
 use tokio::task::spawn_blocking;
 
-use super::Remote;
 use crate::connectors::http::server::{Reply, Request, Response};
+use crate::node::Remote;
 use crate::observe::{metrics, snapshot::Snapshot};
 
 #[derive(Clone, Copy)]

@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value, json};
 use tokio::task::spawn_blocking;
 
-use super::routes::Routes;
+use super::Routes;
 use crate::connectors::http::server::{Reply, Request, Response};
 use crate::ledger::{Browser, Entry, Head, Shelf};
 use crate::message::format_timestamp;
@@ -13,11 +13,11 @@ use crate::pipeline::{StorageResult, clip};
 const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const SHELL: &str = include_str!("../../assets/index.html");
+const SHELL: &str = include_str!("../../../assets/index.html");
 
 macro_rules! files {
     ($($name:literal: $type:expr,)*) => {
-        &[$(($name, $type, include_str!(concat!("../../assets/", $name)))),*]
+        &[$(($name, $type, include_str!(concat!("../../../assets/", $name)))),*]
     };
 }
 

@@ -1,11 +1,11 @@
 //! Decides where a dead letter resumes, or why it cannot.
 
-use super::dead_letters::Progress;
-use super::subscription::Subscribers;
+use super::Progress;
 use crate::config::{PipelinePlan, Plan};
 use crate::connectors::{Address, Target};
 use crate::ledger::{Entry, Ledger, Requeued};
 use crate::message::Message;
+use crate::node::subscription::Subscribers;
 use crate::pipeline::{INPUT, StorageResult, Waiting, parked_at};
 use crate::settings::{ShortOr, suggest};
 use crate::stages::Builtin;
