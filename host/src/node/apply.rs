@@ -20,7 +20,7 @@ use crate::config::Plan;
 use crate::connectors::Source;
 use crate::connectors::http::server::Listener;
 use crate::observe::traces::Traces;
-use crate::pipeline::{Course, Exits, Inbox, Observer, Outcome, Running, parked_at};
+use crate::pipeline::{Course, Exits, Inbox, Outcome, Running, parked_at};
 
 /// How long a reload waits for a broker to grant a subscription, or to end one.
 const BROKER_TIME: Duration = Duration::from_secs(2);
@@ -143,7 +143,8 @@ impl Supervisor {
         let new_exits = Exits { destinations, policy: pipeline.policy };
         let exits = (blueprints, pipeline.policy);
         let ticks = course.slots.iter().any(|slot| slot.stage.interval().is_some());
-        let observers = [&[self.shared.tally(name) as _], self.observers.as_slice()].concat();
+        let observers =
+            [&[self.shared.tally(name) as _], self.shared.observers.as_slice()].concat();
         let door = |running: &Running, env, observers| {
             let door = Arc::new(Door {
                 base: pipeline.base,
@@ -307,17 +308,10 @@ impl Supervisor {
                 .map(|(stage, _)| (pipeline.name.clone(), parked_at(stage).into()))
         });
         let routes: Vec<_> = routes.chain(stages).collect();
-        let (ledger, shared, observers, plan) = (
-            self.kit.ledger.clone(),
-            self.shared.clone(),
-            self.observers.clone(),
-            self.plan.clone(),
-        );
+        let (ledger, shared, plan) =
+            (self.kit.ledger.clone(), self.shared.clone(), self.plan.clone());
         let tidied = spawn_blocking(move || {
-            let mut ended = |outcome: &Outcome| {
-                shared.tally(outcome.pipeline()).ended(&[outcome]);
-                observers.iter().for_each(|observer| observer.ended(&[outcome]));
-            };
+            let mut ended = |outcome: &Outcome| shared.announce(outcome);
             for (pipeline, destination, count) in
                 ledger.remove_destinations_except(&routes, &mut ended)?
             {

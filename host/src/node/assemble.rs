@@ -12,6 +12,7 @@ use super::Error;
 use super::call::Calls;
 use super::cases::Testing;
 use super::destinations::Route;
+use super::execute::Executions;
 use super::fingerprint::Fingerprint;
 use super::programs::Programs;
 use super::subscription::Subscribers;
@@ -34,6 +35,7 @@ pub(super) struct Workshop {
     pub ledger: Arc<Ledger>,
     pub subscribers: Subscribers,
     pub calls: Arc<Calls>,
+    pub executions: Arc<Executions>,
     pub programs: Programs,
     pub versions: Versions,
     /// Set for test cases, which start their Wasm stages themselves.
@@ -90,6 +92,7 @@ impl Workshop {
             ledger,
             subscribers,
             calls: Arc::default(),
+            executions: Arc::default(),
             programs,
             versions: Versions::new(data),
             testing: None,
@@ -149,7 +152,7 @@ impl Workshop {
         };
         config.check_reach()?;
         if !config.standalone {
-            self.calls.executions.watch_ticks(&mut assemblies);
+            self.executions.watch_ticks(&mut assemblies);
         }
         Ok(assemblies)
     }

@@ -137,11 +137,10 @@ impl NodeBuilder {
                 |error| Error::Failed(format!("cannot write {}: {error}", path.display()));
             self.observers.push(Arc::new(OutcomeFile::create(path).map_err(unwritable)?));
         }
-        let calls = workshop.calls.clone();
-        self.observers.extend([calls.clone() as Arc<dyn Observer>, calls.executions.clone()]);
+        self.observers
+            .extend([workshop.calls.clone() as Arc<dyn Observer>, workshop.executions.clone()]);
         let reloader = Reloader::new(self.config, self.edits, workshop, self.watch);
         let node = supervisor::start(reloader, assemblies, self.observers)?;
-        node.shared.doors.calls.get_or_init(|| calls);
         self.started.send_replace(Some(Arc::downgrade(&node.shared)));
         Ok(node)
     }

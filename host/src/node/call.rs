@@ -15,8 +15,7 @@ use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
 use super::door::Door;
-use super::execute::Executions;
-use super::{Error, Node, Pending, Phase, Shared};
+use super::{Error, Node, Pending, Shared};
 use crate::message::{Id, Message};
 use crate::pipeline::{Context, Form, Observer, Outcome, Stage, Verdict, sealed_meta};
 
@@ -41,7 +40,7 @@ impl Node {
         timeout: Duration,
     ) -> Pending<Result<Message, Error>> {
         let (door, shared) = (self.shared.doors.find(pipeline, &Form::Made), self.shared.clone());
-        let ended = self.when(|phase| matches!(phase, Phase::Ended(_)).then_some(Ok(())));
+        let ended = self.ended();
         Pending::new(async move {
             let (door, (call, reply)) = (door?, Call::open(&shared)?);
             tokio::select! {
@@ -61,8 +60,6 @@ pub(super) struct Calls {
     /// While there are none, no message takes the lock.
     count: AtomicUsize,
     table: Mutex<Table>,
-    /// Those that wait for a stream of results.
-    pub executions: Arc<Executions>,
 }
 
 #[derive(Default)]
@@ -86,7 +83,7 @@ struct Call {
 
 impl Call {
     fn open(node: &Arc<Shared>) -> Result<(Self, oneshot::Receiver<Message>), Error> {
-        let calls = node.doors.calls.get().ok_or(Error::Stopped)?;
+        let calls = &node.calls;
         let mut table = calls.table.lock();
         if table.waiting.len() >= MAX_CALLS {
             return Err(Error::Failed(format!("{MAX_CALLS} calls are waiting already")));

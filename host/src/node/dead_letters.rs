@@ -51,7 +51,7 @@ impl Remote {
         {
             sleep(Duration::from_millis(10)).await;
         }
-        let plan = self.0.board.lock().plan.clone();
+        let plan = self.0.plan();
         let progress =
             self.on_ledger(move |ledger| replay(ledger, &plan, &numbers, at.as_deref())).await?;
         if progress.done > 0 {
@@ -68,7 +68,7 @@ impl Remote {
         &self,
         step: impl FnOnce(&Ledger) -> StorageResult<Progress> + Send + 'static,
     ) -> Result<Progress, Error> {
-        let ledger = self.0.board.lock().ledger.upgrade().ok_or(Error::Stopped)?;
+        let ledger = self.0.ledger().ok_or(Error::Stopped)?;
         spawn_blocking(move || step(&ledger)).await.map_err(Error::failed)?.map_err(Error::failed)
     }
 }

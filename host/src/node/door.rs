@@ -1,8 +1,11 @@
 //! The way into a pipeline for a caller who waits for the outcome.
 
+use std::collections::BTreeMap;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::RwLock;
 use smol_str::SmolStr;
 use tokio::sync::mpsc;
 
@@ -26,6 +29,53 @@ pub(super) struct Door {
     pub closed: AtomicBool,
     pub running: Running,
     pub observers: Vec<Arc<dyn Observer>>,
+}
+
+/// The door of each pipeline, by its name.
+#[derive(Default)]
+pub(super) struct Doors(RwLock<BTreeMap<String, Arc<Door>>>);
+
+impl Deref for Doors {
+    type Target = RwLock<BTreeMap<String, Arc<Door>>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl Doors {
+    pub fn get(&self, pipeline: &str) -> Option<Arc<Door>> {
+        self.read().get(pipeline).cloned()
+    }
+
+    pub fn of_action(&self, kind: &str) -> Option<Arc<Door>> {
+        self.read().values().find(|door| door.action.as_deref() == Some(kind)).cloned()
+    }
+
+    /// For a message that the program gives in this form. The error names the call that fits.
+    pub fn find(&self, pipeline: &str, form: &Form) -> Result<Arc<Door>, Error> {
+        let doors = self.read();
+        match doors.get(pipeline) {
+            None => Err(Error::no_pipeline(pipeline, doors.keys().map(String::as_str))),
+            Some(door)
+                if door.action.is_none()
+                    && (door.base == Base::Receive) == (*form == Form::Raw) =>
+            {
+                Ok(door.clone())
+            }
+            Some(door) => {
+                let base = door.base;
+                let call = match base {
+                    Base::Invoke => "invoke",
+                    Base::Receive => "receive",
+                    Base::Plain | Base::Emit => "emit",
+                };
+                Err(Error::Usage(format!(
+                    "pipeline `{pipeline}` has the base `{base}`; call `{call}`"
+                )))
+            }
+        }
+    }
 }
 
 struct Caller<T> {

@@ -24,7 +24,7 @@ pub(super) struct Gate {
 
 impl Gate {
     fn door(&self) -> Option<Arc<Door>> {
-        self.shared.doors.read().get(self.pipeline.as_str()).cloned()
+        self.shared.doors.get(&self.pipeline)
     }
 }
 

@@ -15,7 +15,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver};
 pub(super) use results::Executions;
 use results::{Open, TAG, Told};
 
-use super::{Error, Node, Pending, Phase, Shared};
+use super::{Error, Node, Pending, Shared};
 use crate::message::Message;
 use crate::pipeline::{Failure, Form, Item, Outcome, Reason, Ticket, sealed_meta};
 
@@ -79,8 +79,7 @@ impl Node {
     ) -> Execution {
         let (shared, pipeline) = (self.shared.clone(), pipeline.to_owned());
         let (sender, results) = mpsc::unbounded_channel();
-        let mut ended =
-            self.when(|phase| if let Phase::Ended(end) = phase { Some(end.clone()) } else { None });
+        let mut ended = self.ended();
         let work = Pending::new(async move {
             let open = Open::new(&shared, &pipeline, sender)?;
             let whole = tokio::select! {
@@ -89,7 +88,7 @@ impl Node {
                 end = &mut ended => return end.and(Err(Error::Stopped)),
                 fed = feed(&shared, &open, &pipeline, input) => fed?,
             };
-            if whole && open.executions.closer.close(&shared, &pipeline).await? {
+            if whole && shared.executions.closer.close(&shared, &pipeline).await? {
                 return Ok(());
             }
             // The node is ending, and gives the closing ticks itself.
@@ -131,7 +130,7 @@ async fn feed(
         message.arrive(&door.env.node, door.env.clock.stamp());
         message.set_meta(TAG, Some(&open.listener.tag));
         let item = Item { message, form: Form::Copy, ticket: Ticket::default() };
-        match open.executions.closer.unless_ending(|| door.running.inbox.push([item])) {
+        match shared.executions.closer.unless_ending(|| door.running.inbox.push([item])) {
             Some(Ok(())) => taken += 1,
             Some(Err(_)) if !shared.control.is_draining() => return Err(Error::Stopped),
             _ => return Ok(false),

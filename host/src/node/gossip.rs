@@ -40,7 +40,7 @@ pub(super) async fn spread(shared: Arc<Shared>, ledger: Arc<Ledger>) {
     let mut listeners = BTreeMap::<String, Option<Listener>>::new();
     let mut telling = JoinSet::<Listener>::new();
     loop {
-        let plan = shared.board.lock().plan.clone();
+        let plan = shared.plan();
         let rounds = plan.gossip.clone();
         let end = in_ledger(&ledger, move |ledger| {
             ledger.prune_gossip(rounds.window.0, rounds.max_size)?;

@@ -62,7 +62,7 @@ pub(super) async fn invoke_known(
     if answer.id.is_some() || answer.fault() != Some(Fault::Unknown) {
         return Ok(answer);
     }
-    let plan = shared.board.lock().plan.clone();
+    let plan = shared.plan();
     let hint = suggest(answer.action(), plan.actions().map(|it| it.intake.kind.as_str()));
     Err(Error::Usage(format!("no action `{}`{hint}", answer.action())))
 }
@@ -155,7 +155,7 @@ async fn child(shared: &Arc<Shared>, action: Action, delay: Duration) -> Option<
     boxed(shared, action.clone(), &progress).await;
     if progress.borrow().as_ref()?.id.is_none() {
         // Before a restart, and under another config, the same request may have been let in.
-        let ledger = shared.board.lock().ledger.upgrade()?;
+        let ledger = shared.ledger()?;
         let first = spawn_blocking(move || record::find_step(&ledger, &action)).await.ok()?;
         let first = first.inspect_err(|error| tracing::error!("cannot look for a step: {error}"));
         if let Some(first) = first.ok()? {
@@ -174,7 +174,7 @@ fn boxed<'a>(shared: &'a Arc<Shared>, action: Action, progress: &'a Progress) ->
 async fn follow(shared: &Shared, first: Ulid, progress: &Progress) -> Option<()> {
     let mut pause = LOOK_AGAIN.0;
     while !progress.is_closed() {
-        let ledger = shared.board.lock().ledger.upgrade()?;
+        let ledger = shared.ledger()?;
         let read = spawn_blocking(move || ledger.invocation(first)).await.ok()?;
         let read = read.inspect_err(|error| tracing::error!("cannot read {first}: {error}"));
         let record = Invocation { repeated: true, ..read.ok()?? };

@@ -45,8 +45,7 @@ use tokio::sync::{mpsc, watch};
 
 pub use builder::{NodeBuilder, Pipeline};
 pub(crate) use check::{Checked, check, check_release, load};
-use door::Door;
-use emitter::Doors;
+use door::{Door, Doors};
 pub use emitter::Emitter;
 pub use error::Error;
 pub use execute::Execution;
@@ -56,11 +55,12 @@ pub(crate) use remote::Remote;
 pub use subscription::Subscription;
 use supervisor::Event;
 
-use crate::config::Config;
+use crate::config::{Config, Plan};
+use crate::ledger::Ledger;
 use crate::message::{Message, PublicKey};
 use crate::observe::{Counts, Events, Sheet, Tally};
 use crate::pipeline::invocation::{Action, Invocation};
-use crate::pipeline::{Bus, Control, Form, Meters, Outcome};
+use crate::pipeline::{Bus, Control, Form, Meters, Observer, Outcome};
 
 /// A running node. It has its own threads, and needs no async runtime. Dropping it drains it.
 ///
@@ -95,7 +95,11 @@ struct Shared {
     bus: Arc<Bus>,
     meters: Arc<Meters>,
     doors: Doors,
+    calls: Arc<call::Calls>,
+    executions: Arc<execute::Executions>,
     flights: invoker::Flights,
+    /// They hear the outcomes of every pipeline.
+    observers: Vec<Arc<dyn Observer>>,
     /// They outlast their pipelines.
     tallies: RwLock<BTreeMap<String, Arc<Tally>>>,
     phase: watch::Sender<Phase>,
@@ -184,7 +188,7 @@ impl Node {
 
     /// The record of an invocation as it now stands, whatever its tenant. This reads the ledger.
     pub fn invocation(&self, id: &str) -> Result<Option<Invocation>, Error> {
-        let ledger = self.shared.board.lock().ledger.upgrade().ok_or(Error::Stopped)?;
+        let ledger = self.shared.ledger().ok_or(Error::Stopped)?;
         id.parse().map_or(Ok(None), |id| ledger.invocation(id).map_err(Error::failed))
     }
 
@@ -247,13 +251,16 @@ impl Node {
         cause: impl FnOnce(&Shared) + Send + 'static,
     ) -> Pending<Result<Summary, Error>> {
         let shared = self.shared.clone();
-        let ended =
-            self.when(|phase| if let Phase::Ended(end) = phase { Some(end.clone()) } else { None });
+        let ended = self.ended();
         Pending::new(async move {
             shared.prepare_to_end();
             cause(&shared);
             ended.await
         })
+    }
+
+    fn ended(&self) -> Pending<Result<Summary, Error>> {
+        self.when(|phase| if let Phase::Ended(end) = phase { Some(end.clone()) } else { None })
     }
 
     fn when<T: Send + 'static>(
@@ -278,7 +285,23 @@ impl Drop for Node {
 
 impl Shared {
     fn prepare_to_end(&self) {
-        self.doors.calls.get().inspect(|calls| calls.executions.closer.give_way());
+        self.executions.closer.give_way();
+    }
+
+    /// The one that is in place.
+    fn plan(&self) -> Arc<Plan> {
+        self.board.lock().plan.clone()
+    }
+
+    /// `None` once the node has ended.
+    fn ledger(&self) -> Option<Arc<Ledger>> {
+        self.board.lock().ledger.upgrade()
+    }
+
+    /// Counts an outcome that comes about outside its pipeline, and tells the observers.
+    fn announce(&self, outcome: &Outcome) {
+        self.tally(outcome.pipeline()).ended(&[outcome]);
+        self.observers.iter().for_each(|observer| observer.ended(&[outcome]));
     }
 
     fn counts(&self) -> Counts {

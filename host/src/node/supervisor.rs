@@ -44,7 +44,6 @@ pub(super) struct Supervisor {
     pub plan: Arc<Plan>,
     pub kit: Kit,
     pub shared: Arc<Shared>,
-    pub observers: Vec<Arc<dyn Observer>>,
     pub live: BTreeMap<String, Live>,
     /// Readers that no pipeline has just now.
     pub parked: Vec<Reader>,
@@ -84,13 +83,18 @@ pub(super) fn start(
         stored,
         unused_state: Vec::new(),
     };
+    let sessions = Arc::<Sessions>::default();
+    observers.push(sessions.clone());
     let shared = Arc::new(Shared {
         key: workshop.key.public(),
         control: workshop.control.clone(),
         bus: workshop.bus.clone(),
         meters: workshop.meters.clone(),
         doors: Default::default(),
+        calls: workshop.calls.clone(),
+        executions: workshop.executions.clone(),
         flights: Default::default(),
+        observers,
         tallies: Default::default(),
         phase: watch::Sender::new(Phase::Starting),
         board: board.into(),
@@ -98,8 +102,6 @@ pub(super) fn start(
         reloads,
         events,
     });
-    let sessions = Arc::<Sessions>::default();
-    observers.push(sessions.clone());
     let (started, has_started) = std::sync::mpsc::channel();
     let handle = shared.clone();
     let supervise = async move |shared: Arc<Shared>| {
@@ -115,7 +117,6 @@ pub(super) fn start(
             plan: plan.clone(),
             kit,
             shared: shared.clone(),
-            observers,
             live: BTreeMap::new(),
             parked: Vec::new(),
             server: Server::new(Routes(shared.clone()), shared.control.clone(), sessions),
@@ -365,7 +366,7 @@ async fn tidy(ledger: Arc<Ledger>) {
 
 async fn limit_draining(shared: Arc<Shared>) {
     shared.control.draining().await;
-    let time = shared.drain_time.lock().unwrap_or(shared.board.lock().plan.node.drain.0);
+    let time = shared.drain_time.lock().unwrap_or(shared.plan().node.drain.0);
     sleep(time).await;
     shared.control.halt(Halt::Cancelled);
 }

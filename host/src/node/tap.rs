@@ -74,7 +74,7 @@ pub(super) struct Tap {
 
 impl Tap {
     pub fn open(remote: Remote, wish: Wish) -> Result<Self, Error> {
-        wish.check(&remote.plan_in_place())?;
+        wish.check(&remote.0.plan())?;
         let filter = Arc::new(Filter::new(&wish.filters).map_err(Error::Usage)?);
         let is_here: Box<dyn Fn(&Event) -> bool + Send + Sync> = match wish.place.clone() {
             Place::Beside(side, stage) => {
@@ -106,7 +106,7 @@ impl Tap {
 
     /// Why it can show nothing just now, if a reload has taken its place away.
     pub fn lack(&self) -> Option<String> {
-        self.wish.check(&self.remote.plan_in_place()).err().map(|error| error.to_string())
+        self.wish.check(&self.remote.0.plan()).err().map(|error| error.to_string())
     }
 
     /// For each of its `events`, on a thread that traffic does not wait for.
@@ -166,10 +166,6 @@ impl Wish {
 }
 
 impl Remote {
-    fn plan_in_place(&self) -> Arc<Plan> {
-        self.0.board.lock().plan.clone()
-    }
-
     /// For a pipeline's thread, which must not wait for a scrape or a reload.
     fn plan_if_at_hand(&self) -> Option<Arc<Plan>> {
         self.0.board.try_lock().map(|board| board.plan.clone())

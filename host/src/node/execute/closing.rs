@@ -52,9 +52,9 @@ impl Closer {
     /// Upstream first, so that the end never overtakes a message.
     fn close_in_order(&self, node: &Shared, first: &str) -> bool {
         let _turn = self.turn.lock();
-        let plan = node.board.lock().plan.clone();
+        let plan = node.plan();
         for name in plan.reached_from(|pipeline| pipeline.name == first) {
-            let Some(door) = node.doors.read().get(name).cloned() else { continue };
+            let Some(door) = node.doors.get(name) else { continue };
             let mut state = self.state.lock();
             if state.node_is_ending {
                 return false;

@@ -45,7 +45,7 @@ pub(super) struct Listener {
 
 /// A place among the listeners, which is given up when this is dropped.
 pub(super) struct Open {
-    pub executions: Arc<Executions>,
+    executions: Arc<Executions>,
     pub listener: Arc<Listener>,
 }
 
@@ -56,7 +56,7 @@ impl Open {
         results: UnboundedSender<Told>,
     ) -> Result<Self, Error> {
         node.doors.find(first, &Form::Made)?;
-        let executions = node.doors.calls.get().ok_or(Error::Stopped)?.executions.clone();
+        let executions = node.executions.clone();
         executions.closer.unless_ending(|| ()).ok_or(Error::Stopped)?;
         let listener = Arc::new(Listener {
             // Not counted up, since a message of an earlier run may yet come out of the ledger.
@@ -94,7 +94,7 @@ impl Listener {
     }
 
     fn plan(&self) -> Option<Arc<Plan>> {
-        Some(self.node.upgrade()?.board.lock().plan.clone())
+        Some(self.node.upgrade()?.plan())
     }
 }
 

@@ -121,7 +121,7 @@ async fn abandon(
     let record = underway.record.turned_away(why, Clock::default().now());
     let saved = Saved { appended: record.events.len(), record: record.clone(), resume: None };
     let changes = Changes { invocations: vec![saved.into()], ..Changes::default() };
-    let (ledger, pipeline) = (shared.board.lock().ledger.upgrade()?, action.clone());
+    let (ledger, pipeline) = (shared.ledger()?, action.clone());
     let committed = spawn_blocking(move || ledger.commit(&pipeline, &changes)).await.ok()?;
     committed.inspect_err(|error| tracing::error!(%action, "cannot end {id}: {error}")).ok()?;
     tracing::warn!(%action, "{id} ends where it stood: {}", failure.detail());

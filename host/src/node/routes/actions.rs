@@ -1,7 +1,5 @@
 //! The routes that run actions, and tell of them.
 
-use std::sync::Arc;
-
 use tokio::task::spawn_blocking;
 
 use super::Routes;
@@ -20,7 +18,7 @@ impl Routes {
         kind: &str,
         request: &mut Request,
     ) -> Result<Response, Reply> {
-        let largest = self.plan().node.max_message.bytes();
+        let largest = self.0.plan().node.max_message.bytes();
         let invocation = match request.action(kind, largest).await? {
             Asked::ByClient(action) => {
                 invoker::invoke(&self.0, action).await.or(Err(Reply::stopping()))?
@@ -41,9 +39,7 @@ impl Routes {
     fn too_large(&self, action: Action, limit: Size) -> Invocation {
         let (mut invocation, failure) = (action.blank(), oversize("body", limit));
         invocation.stop(Stopped::new(Fault::TooLarge, failure.reason().as_str(), failure.detail()));
-        if let Some(pipeline) = self.plan().action(&invocation.action)
-            && let Some(door) = self.doors(|door| door.env.pipeline == pipeline.name).pop()
-        {
+        if let Some(door) = self.0.doors.of_action(&invocation.action) {
             door.turn_away(action.message, failure);
         }
         invocation
@@ -70,10 +66,10 @@ impl Routes {
 
     /// To its caller, another tenant's is one that does not exist.
     async fn find(&self, id: &str, request: &mut Request) -> Result<Invocation, Reply> {
-        let tenant = reader(&self.plan(), request)?;
+        let tenant = reader(&self.0.plan(), request)?;
         let unknown = || Reply::not_found("no invocation has this id");
         let id: Ulid = id.parse().map_err(|_| unknown())?;
-        let ledger = self.0.board.lock().ledger.upgrade().ok_or_else(Reply::stopping)?;
+        let ledger = self.0.ledger().ok_or_else(Reply::stopping)?;
         let found =
             spawn_blocking(move || ledger.invocation(id)).await.or(Err(Reply::stopping()))?;
         let found = found.map_err(|error| {
@@ -84,16 +80,12 @@ impl Routes {
     }
 
     pub(super) fn openapi(&self, request: &mut Request) -> Result<Response, Reply> {
-        let plan = self.plan();
+        let plan = self.0.plan();
         let tenant = reader(&plan, request)?;
         let actions =
             plan.actions().filter(|it| plan.governance.entitles(&tenant, &it.intake.kind));
         let document = openapi::document(&plan.node.name.0, actions.map(operation));
         Ok(Response::document("application/json", &document))
-    }
-
-    fn plan(&self) -> Arc<Plan> {
-        self.0.board.lock().plan.clone()
     }
 }
 

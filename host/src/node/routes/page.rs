@@ -76,7 +76,7 @@ impl Routes {
         &self,
         read: impl FnOnce(&Browser) -> StorageResult<T> + Send + 'static,
     ) -> Result<T, Reply> {
-        let ledger = self.0.board.lock().ledger.upgrade().ok_or_else(Reply::stopping)?;
+        let ledger = self.0.ledger().ok_or_else(Reply::stopping)?;
         let answer = spawn_blocking(move || {
             let browser = ledger.browser().map_err(|error| error.to_string())?;
             read(&browser).map_err(|error| error.to_string())

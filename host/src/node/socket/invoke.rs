@@ -55,7 +55,7 @@ impl Order {
 
 impl Remote {
     pub async fn invoke(&self, order: Order) -> Result<Told, Error> {
-        let plan = self.0.board.lock().plan.clone();
+        let plan = self.0.plan();
         let client = order.check(&plan)?;
         let action = Action {
             idempotency_key: order.idempotency_key.map(Into::into),

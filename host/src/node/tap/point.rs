@@ -64,7 +64,7 @@ impl Point {
     pub fn is_passed_at(&self, event: &Event) -> bool {
         let state = &mut *self.state.lock();
         let plan = self.remote.plan_if_at_hand().or_else(|| state.plan.clone());
-        let plan = plan.unwrap_or_else(|| self.remote.plan_in_place());
+        let plan = plan.unwrap_or_else(|| self.remote.0.plan());
         if !state.plan.as_ref().is_some_and(|known| Arc::ptr_eq(known, &plan)) {
             (state.layouts, state.plan) = (self.layouts(&plan), Some(plan));
         }
