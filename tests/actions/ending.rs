@@ -61,8 +61,14 @@ fn the_next_run_goes_on_with_what_is_pending() {
 fn one_whose_action_is_gone_fails() {
     let project = Project::empty();
     let id = interrupted(&project);
-    let node = Node::builder(config_of(&project, "").unwrap()).start().unwrap();
+    let mut builder = Node::builder(config_of(&project, "").unwrap());
+    let (tell, told) = std::sync::mpsc::channel();
+    builder.on_outcome(move |outcome| tell.send(outcome.clone()).unwrap());
+    let node = builder.start().unwrap();
     assert_eq!(ended(&node, &id), "input: action_removed");
+    assert_eq!(node.finish().wait().unwrap().counts.failed, 1);
+    let outcome = told.try_recv().expect("the listener has heard of it");
+    assert_eq!(outcome.message().meta("host.invocation"), Some(id.as_str()));
 }
 
 #[test]

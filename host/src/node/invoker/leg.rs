@@ -11,8 +11,7 @@ use crate::message::{Clock, Message};
 use crate::node::{Door, Shared};
 use crate::pipeline::invocation::{Baton, Credential, Fault, Saved, Stopped, Underway};
 use crate::pipeline::{
-    Acknowledge, Changes, Failure, Form, INPUT, Item, Observer, Outcome, Reason, Storage, Ticket,
-    clip,
+    Acknowledge, Changes, Failure, Form, INPUT, Item, Outcome, Reason, Storage, Ticket, clip,
 };
 
 /// The message as the leg has left it, or why the leg was not taken.
@@ -111,7 +110,7 @@ fn no_room(failure: &Failure) -> Stopped {
 
 /// Ends a recorded invocation without its pipeline.
 async fn abandon(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     underway: Box<Underway>,
     why: Stopped,
     message: Message,
@@ -121,10 +120,17 @@ async fn abandon(
     let record = underway.record.turned_away(why, Clock::default().now());
     let saved = Saved { appended: record.events.len(), record: record.clone(), resume: None };
     let changes = Changes { invocations: vec![saved.into()], ..Changes::default() };
-    let (ledger, pipeline) = (shared.ledger()?, action.clone());
-    let committed = spawn_blocking(move || ledger.commit(&pipeline, &changes)).await.ok()?;
-    committed.inspect_err(|error| tracing::error!(%action, "cannot end {id}: {error}")).ok()?;
-    tracing::warn!(%action, "{id} ends where it stood: {}", failure.detail());
-    shared.tally(&action).ended(&[&Outcome::failed(action, INPUT.into(), message, failure, false)]);
+    // The record does not say what the pipeline of a removed action was called.
+    let door = shared.doors.of_action(&action);
+    let pipeline = door.map_or(action.clone(), |door| door.env.pipeline.clone());
+    let (ledger, shared) = (shared.ledger()?, shared.clone());
+    let end = move || {
+        let committed = ledger.commit(&pipeline, &changes);
+        committed.inspect_err(|error| tracing::error!(%action, "cannot end {id}: {error}")).ok()?;
+        tracing::warn!(%action, "{id} ends where it stood: {}", failure.detail());
+        shared.announce(&Outcome::failed(pipeline, INPUT.into(), message, failure, false));
+        Some(())
+    };
+    spawn_blocking(end).await.ok()??;
     Some(Underway::new(record, None, Credential::None))
 }
