@@ -5,7 +5,7 @@ use std::fmt::Write;
 use crate::pipeline::clip;
 
 /// Whether a terminal would act on it, break the line at it, or turn the text around it.
-fn steers(c: char) -> bool {
+pub(super) fn steers(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}')
         || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

@@ -9,6 +9,7 @@ use prometheus_client::encoding::{
 use prometheus_client::metrics::MetricType;
 
 use crate::observe::snapshot::Timed;
+use crate::observe::text::steers;
 
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Labels(Vec<(&'static str, String)>);
@@ -23,8 +24,7 @@ impl Labels {
     pub fn and(&self, name: &'static str, value: &str) -> Self {
         let mut text = String::with_capacity(value.len());
         for c in value.chars() {
-            let turns = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if turns || (c.is_control() && c != '\n') {
+            if steers(c) && c != '\n' {
                 text.extend(c.escape_default());
             } else {
                 text.push(c);
@@ -86,5 +86,16 @@ impl Page<'_> {
         }
         let mut family = self.0.encode_descriptor(name, help, None, kind)?;
         series.iter().try_for_each(|(it, value)| write(&mut family.encode_family(&it.0)?, value))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_can_neither_turn_text_nor_break_a_line() {
+        let Labels(labels) = Labels::of("reason", "é\u{200f}\u{2028}\u{1b}");
+        assert_eq!(labels[0].1, r"é\u{200f}\u{2028}\u{1b}");
     }
 }
