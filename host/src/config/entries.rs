@@ -8,56 +8,40 @@ use serde::{Deserialize, de::IntoDeserializer};
 use super::document::Spot;
 use super::plan::{Base, Entry, PipelinePlan, What};
 use super::rules::Place;
-use crate::connectors::http::Origin;
 use crate::message::Kinds;
-use crate::settings::{Count, Json, List, Name, Period, Sha256Hex, Size, suggest};
-use crate::stages::{Builtin, Rollback, WasmSettings};
-use crate::wasm::Limits;
+use crate::settings::{List, Name, Period, suggest};
+use crate::stages::{Builtin, Rollback, WasmSettings, with_wasm_keys};
 
 const WASM_ONLY: [&str; 9] =
     ["tick", "fuel", "memory", "deadline", "allow-http", "state", "sha256", "shadow", "rollback"];
 
-/// A stage of your own, another built-in, or a move of one that the base has.
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-#[schemars(rename = "Stage")]
-pub(super) struct EntrySettings {
-    /// Its name in outcomes, and what its state goes by.
-    name: Name,
-    /// The component to run: a path, or "nats:NAME" for one in an object store.
-    wasm: Option<PathBuf>,
-    /// The NATS broker whose store has it. It may be left out when there is one.
-    broker: Option<String>,
-    /// The built-in to run.
-    builtin: Option<String>,
-    /// The stage that it goes before.
-    before: Option<String>,
-    /// The stage that it goes after.
-    after: Option<String>,
-    /// The stage whose place it takes.
-    replace: Option<String>,
-    /// The kinds that it sees, in which `*` stands for any text. Others pass it by.
-    kinds: Option<List<String>>,
-    /// Its settings. A Wasm stage gets them as JSON.
-    config: Option<Json>,
-    /// How often its `tick` runs.
-    tick: Option<Period>,
-    /// The fuel of one call. The default is 1,000,000,000, and 1,000 for each payload byte.
-    fuel: Option<Count>,
-    /// The limit on all its memories together. The default is "256MiB".
-    memory: Option<Size>,
-    /// The time for one call. The default is "5s".
-    deadline: Option<Period>,
-    /// The origins that it may send HTTP requests to. The default is none.
-    allow_http: Option<List<Origin>>,
-    /// A name for state that it shares with other entries, in any pipeline.
-    state: Option<Name>,
-    /// The SHA-256 that its file must have.
-    sha256: Option<Sha256Hex>,
-    /// A candidate to run beside it, with every effect discarded.
-    shadow: Option<PathBuf>,
-    /// When to go back to the version before.
-    rollback: Option<Rollback>,
+with_wasm_keys! {
+    /// A stage of your own, another built-in, or a move of one that the base has.
+    #[derive(Deserialize, JsonSchema)]
+    #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+    #[schemars(rename = "Stage")]
+    pub(super) struct EntrySettings {
+        /// Its name in outcomes, and what its state goes by.
+        name: Name,
+        /// The built-in to run.
+        builtin: Option<String>,
+        /// The stage that it goes before.
+        before: Option<String>,
+        /// The stage that it goes after.
+        after: Option<String>,
+        /// The stage whose place it takes.
+        replace: Option<String>,
+        /// The kinds that it sees, in which `*` stands for any text. Others pass it by.
+        kinds: Option<List<String>>,
+        /// How often its `tick` runs.
+        tick: Option<Period>,
+        /// A name for state that it shares with other entries, in any pipeline.
+        state: Option<Name>,
+        /// A candidate to run beside it, with every effect discarded.
+        shadow: Option<PathBuf>,
+        /// When to go back to the version before.
+        rollback: Option<Rollback>,
+    }
 }
 
 /// An entry on its way to its place.
@@ -214,14 +198,10 @@ fn read<'d>(pipeline: &mut PipelinePlan, spot: &Spot<'d>) -> Option<Pending<'d>>
 impl EntrySettings {
     pub fn wasm(&self) -> Option<WasmSettings> {
         Some(WasmSettings {
-            path: self.wasm.clone()?,
-            broker: self.broker.clone(),
-            config: self.config.clone(),
-            sha256: self.sha256,
             shadow: self.shadow.clone(),
             rollback: self.rollback,
             tick: self.tick.map(|tick| tick.0),
-            limits: Limits::of(self.fuel, self.memory, self.deadline, self.allow_http.as_ref()),
+            ..self.common_wasm()?
         })
     }
 }

@@ -83,8 +83,7 @@ pub(crate) fn check_release(
                 attempt(&stage)?;
             }
             if stage.shadow.as_deref().is_some_and(is_it) {
-                let limits = stage.limits.rehearsing();
-                attempt(&WasmSettings { sha256: None, limits, ..stage.clone() })?;
+                attempt(&stage.of_shadow())?;
             }
         }
         programs.load_bytes(file).map(drop)

@@ -140,7 +140,7 @@ pub(super) fn start(
     if settings.tick.is_some() && !program.has_timer() {
         return Err("it has a `tick` interval, and does not export `timer`".into());
     }
-    let config = settings.config.as_ref().map_or("{}".into(), |config| config.0.to_string());
+    let config = settings.config_json();
     let started = env.aside(seat, state, |cx| {
         WasmStage::start(program, config, settings.limits.clone(), settings.tick, cx)
     });

@@ -5,54 +5,33 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Build, Built, Rollback, Site, WasmSettings, built, saga};
-use crate::connectors::http::Origin;
+use super::{Build, Built, Rollback, Site, WasmSettings, built, saga, with_wasm_keys};
 use crate::pipeline::{Context, Stage, Verdict};
-use crate::settings::{Count, Json, List, Name, Period, Sha256Hex, Size};
-use crate::wasm::Limits;
+use crate::settings::Name;
 
-/// The handler: a Wasm stage, or a saga.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-#[schemars(rename = "Invoke")]
-pub(crate) struct Settings {
-    /// The component to run.
-    wasm: Option<PathBuf>,
-    /// The NATS broker whose store has it. It may be left out when there is one.
-    broker: Option<String>,
-    /// Other actions to run in order, and to undo if one fails.
-    pub saga: Option<saga::Settings>,
-    /// The component's settings.
-    config: Option<Json>,
-    /// A name for state that it shares, as with the other actions of a service.
-    pub state: Option<Name>,
-    /// The fuel of one call.
-    fuel: Option<Count>,
-    /// The limit on all its memories together.
-    memory: Option<Size>,
-    /// The time for one call.
-    deadline: Option<Period>,
-    /// The origins that it may send HTTP requests to.
-    allow_http: Option<List<Origin>>,
-    /// The SHA-256 that its file must have.
-    sha256: Option<Sha256Hex>,
-    /// A candidate to run beside it, with every effect discarded.
-    shadow: Option<PathBuf>,
-    /// When to go back to the version before.
-    rollback: Option<Rollback>,
+with_wasm_keys! {
+    /// The handler: a Wasm stage, or a saga.
+    #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+    #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+    #[schemars(rename = "Invoke")]
+    pub(crate) struct Settings {
+        /// Other actions to run in order, and to undo if one fails.
+        pub saga: Option<saga::Settings>,
+        /// A name for state that it shares, as with the other actions of a service.
+        pub state: Option<Name>,
+        /// A candidate to run beside it, with every effect discarded.
+        shadow: Option<PathBuf>,
+        /// When to go back to the version before.
+        rollback: Option<Rollback>,
+    }
 }
 
 impl Settings {
     pub fn wasm(&self) -> Option<WasmSettings> {
         Some(WasmSettings {
-            path: self.wasm.clone()?,
-            broker: self.broker.clone(),
-            config: self.config.clone(),
-            sha256: self.sha256,
             shadow: self.shadow.clone(),
             rollback: self.rollback,
-            tick: None,
-            limits: Limits::of(self.fuel, self.memory, self.deadline, self.allow_http.as_ref()),
+            ..self.common_wasm()?
         })
     }
 }

@@ -38,7 +38,7 @@ use serde::{Deserialize, Deserializer};
 
 pub(crate) use governance::Governance;
 pub(crate) use site::{Inner, Peers, Site};
-pub(crate) use wasm_settings::{Rollback, WasmSettings};
+pub(crate) use wasm_settings::{Rollback, WasmSettings, with_wasm_keys};
 
 use crate::connectors::{Address, Target};
 use crate::pipeline::{Context, Failure, Stage, Verdict};

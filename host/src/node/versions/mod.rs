@@ -104,8 +104,7 @@ impl Versions {
     ) -> Result<Box<dyn Stage>, String> {
         let Some(path) = &order.settings.shadow else { return Ok(Box::new(live)) };
         let (at, seat) = (order.plan.locate(order.settings, path), order.seat_of("shadow"));
-        let limits = order.settings.limits.rehearsing();
-        let settings = WasmSettings { limits, ..order.settings.clone() };
+        let settings = order.settings.of_shadow();
         let started = programs.load(&at, None).and_then(|program| {
             let state = Some(order.ledger.reader());
             let candidate = programs::start(&program, &settings, order.env, &seat, state)?;

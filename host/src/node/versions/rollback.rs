@@ -78,8 +78,7 @@ pub(super) fn start(
 ) -> Result<(Guarded, Arc<Standing>), String> {
     let Order { settings, env, seat, ledger, .. } = order;
     let (file, place) = (programs.file(at)?, order.place());
-    let config = settings.config.as_ref().map_or("{}".into(), |config| config.0.to_string());
-    let newest = Release { sha256: file.sha256, config };
+    let newest = Release { sha256: file.sha256, config: settings.config_json() };
     let facts = || Ok::<_, String>(Facts::after(history.facts(ledger, &place)?, newest.clone()));
     // A file that breaks its pin is an error, refused or not.
     let refused =

@@ -9,52 +9,36 @@ use serde::de::{Deserializer, Error, Visitor};
 
 use super::cedar::{Cedar, Rules};
 use super::request::World;
-use crate::connectors::http::Origin;
 use crate::message::Pointer;
 use crate::pipeline::Shared;
 use crate::pipeline::invocation::Decision;
-use crate::settings::{Count, Json, List, Name, Period, Sha256Hex, Size};
-use crate::stages::{WasmSettings, validate::ReadText};
-use crate::wasm::Limits;
+use crate::settings::{List, Name};
+use crate::stages::{WasmSettings, validate::ReadText, with_wasm_keys};
 
-/// A policy: data in Cedar, code in a stage, or a hybrid of both.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-#[schemars(rename = "Policy")]
-pub(crate) struct Definition {
-    /// Recorded with each of its decisions.
-    version: Version,
-    /// A file of Cedar rules.
-    cedar: Option<PathBuf>,
-    /// A file of Cedar entities, in JSON.
-    entities: Option<PathBuf>,
-    /// Pointers to the parameters that Cedar gets as decimals even when they are whole.
-    #[serde(default)]
-    decimals: List<Pointer>,
-    /// The decisions of the Cedar rules upon which the code runs, and has the last word.
-    trigger: Option<List<Decision>>,
-    /// The stage that is its code.
-    wasm: Option<PathBuf>,
-    /// The NATS broker whose store has it. It may be left out when there is one.
-    broker: Option<String>,
-    /// That stage's settings.
-    config: Option<Json>,
-    /// The fuel of one call. The default is 1,000,000,000, and 1,000 for each payload byte.
-    fuel: Option<Count>,
-    /// The limit on all its memories together. The default is "256MiB".
-    memory: Option<Size>,
-    /// The time for one call. The default is "5s".
-    deadline: Option<Period>,
-    /// The origins that it may send HTTP requests to. The default is none.
-    allow_http: Option<List<Origin>>,
-    /// The SHA-256 that the stage's file must have.
-    sha256: Option<Sha256Hex>,
-    /// The name of shared state that its code reads.
-    state: Option<Name>,
-    #[serde(skip)]
-    loaded: Option<Arc<Cedar>>,
-    #[serde(skip)]
-    native: Option<Native>,
+with_wasm_keys! {
+    /// A policy: data in Cedar, code in a stage, or a hybrid of both.
+    #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+    #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+    #[schemars(rename = "Policy")]
+    pub(crate) struct Definition {
+        /// Recorded with each of its decisions.
+        version: Version,
+        /// A file of Cedar rules.
+        cedar: Option<PathBuf>,
+        /// A file of Cedar entities, in JSON.
+        entities: Option<PathBuf>,
+        /// Pointers to the parameters that Cedar gets as decimals even when they are whole.
+        #[serde(default)]
+        decimals: List<Pointer>,
+        /// The decisions of the Cedar rules upon which the code runs, and has the last word.
+        trigger: Option<List<Decision>>,
+        /// The name of shared state that its code reads.
+        state: Option<Name>,
+        #[serde(skip)]
+        loaded: Option<Arc<Cedar>>,
+        #[serde(skip)]
+        native: Option<Native>,
+    }
 }
 
 /// Code that the program has given.
@@ -101,14 +85,7 @@ impl Definition {
     }
 
     pub fn wasm(&self) -> Option<WasmSettings> {
-        Some(WasmSettings {
-            path: self.wasm.clone()?,
-            broker: self.broker.clone(),
-            config: self.config.clone(),
-            sha256: self.sha256,
-            limits: Limits::of(self.fuel, self.memory, self.deadline, self.allow_http.as_ref()),
-            ..WasmSettings::default()
-        })
+        self.common_wasm()
     }
 
     pub fn state(&self) -> Option<&str> {
