@@ -1,6 +1,7 @@
 //! The pipelines with `base = "invoke"`, and what they may not have.
 
 use super::document::Spot;
+use super::names_in;
 use super::plan::{Base, PipelinePlan, Plan};
 use super::wiring::settings_of;
 use crate::pipeline::invocation::{Actor, Duty, Fault};
@@ -212,7 +213,7 @@ fn check_state(action: &PipelinePlan, plan: &Plan, spot: &Spot<'_>) {
 }
 
 fn check_tenants(plan: &Plan, root: &Spot<'_>) {
-    let known = root.get("tenants").map(|tenants| tenants.keys()).unwrap_or_default();
+    let known = names_in(root, "tenants");
     for (name, client) in &plan.clients {
         let (spot, tenant) =
             (root.near("clients").near(name).near("tenant"), client.tenant(!known.is_empty()));
@@ -235,9 +236,7 @@ fn check_tenants(plan: &Plan, root: &Spot<'_>) {
             ));
         }
     }
-    if let Some(action) =
-        plan.actions().next().filter(|_| root.get("clients").is_none_or(|it| it.keys().is_empty()))
-    {
+    if let Some(action) = plan.actions().next().filter(|_| names_in(root, "clients").is_empty()) {
         root.near("pipelines")
             .near(&action.name)
             .near("base")

@@ -1,8 +1,9 @@
 //! Checks the `dedupe` stages that share their marks, and names their broker.
 
+use super::brokers::name_nats_broker;
 use super::document::Spot;
 use super::plan::{PipelinePlan, Plan, What};
-use super::wiring::{name_nats_broker, settings_of};
+use super::wiring::settings_of;
 use crate::settings::ShortOr;
 use crate::stages::Builtin;
 

@@ -1,6 +1,7 @@
 //! From the text of a config to a checked plan, without side effects.
 
 mod actions;
+mod brokers;
 mod builder;
 mod dedupe;
 mod document;
@@ -26,7 +27,6 @@ mod traces;
 mod trials;
 mod wiring;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -44,8 +44,7 @@ pub(crate) use schema::schema;
 pub(crate) use stored::{Location, Stored};
 pub(crate) use text::read_text;
 
-use crate::connectors::mqtt::BrokerSettings;
-use crate::connectors::{Tls, nats};
+use crate::connectors::Tls;
 use crate::settings::Name;
 use crate::stages::Governance;
 
@@ -144,18 +143,12 @@ fn read_plan(root: &Spot<'_>, folder: &Path) -> Plan {
     let peers = named(root, "peers", |_, peer| peers::read(peer, folder));
     let (policies, machines) = policies::read(root, folder);
     let tenants = named(root, "tenants", |_, spot| spot.read()).into_iter().collect();
-    let (mut brokers, mut nats) = (BTreeMap::new(), BTreeMap::new());
-    for (name, spot) in named(root, "brokers", |_, spot| Some(spot.clone())) {
-        match wiring::is_nats(&spot) {
-            true => nats.extend(read_nats(&spot, folder).map(|broker| (name, broker))),
-            false => brokers.extend(read_broker(&spot, folder).map(|broker| (name, broker))),
-        }
-    }
+    let (mqtt, nats) = brokers::read(root, folder);
     let mut plan = Plan {
         governance: Governance { tenants, policies, machines },
         folder: folder.into(),
         node: read_node(root),
-        brokers,
+        mqtt,
         nats,
         http: root.get("http").and_then(|spot| serving::read_http(&spot, folder)),
         clients: serving::read_clients(root),
@@ -191,28 +184,6 @@ fn load_tls(tls: Option<&mut Tls>, spot: &Spot<'_>, folder: &Path) {
     }
 }
 
-fn read_broker(spot: &Spot<'_>, folder: &Path) -> Option<BrokerSettings> {
-    let mut broker: BrokerSettings = spot.read()?;
-    load_tls(broker.tls.as_mut(), spot, folder);
-    if let Err(why) = broker.check() {
-        spot.error(why);
-    }
-    Some(broker)
-}
-
-fn read_nats(spot: &Spot<'_>, folder: &Path) -> Option<nats::Settings> {
-    let mut broker: nats::Settings = spot.read()?;
-    // What is left after a fault in one key may not fit together.
-    if let (true, Err(why)) = (spot.is_sound(), broker.check()) {
-        spot.error(why);
-    }
-    load_tls(broker.tls.as_mut(), spot, folder);
-    if let Err(why) = broker.load_credentials(folder) {
-        spot.near("credentials").error(why);
-    }
-    Some(broker)
-}
-
 fn read_node(root: &Spot<'_>) -> NodeSettings {
     let spot = root.near("node");
     let node: NodeSettings = root.get("node").and_then(|node| node.read()).unwrap_or_default();
@@ -224,6 +195,11 @@ fn read_node(root: &Spot<'_>) -> NodeSettings {
             .error(format_args!("`max-message` can be at most {}", NodeSettings::LARGEST_MESSAGE));
     }
     node
+}
+
+/// The names in a table such as `[peers]`, even of those that could not be read.
+fn names_in<'d>(root: &Spot<'d>, table: &str) -> Vec<&'d str> {
+    root.get(table).map(|table| table.keys()).unwrap_or_default()
 }
 
 /// Reads each entry of a table such as `[peers]`, whose keys are names.

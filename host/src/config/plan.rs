@@ -23,7 +23,8 @@ pub(crate) struct Plan {
     /// What paths are relative to.
     pub folder: PathBuf,
     pub node: NodeSettings,
-    pub brokers: BTreeMap<String, BrokerSettings>,
+    /// The brokers, by protocol.
+    pub mqtt: BTreeMap<String, BrokerSettings>,
     pub nats: BTreeMap<String, nats::Settings>,
     pub http: Option<server::Settings>,
     pub clients: BTreeMap<String, server::ClientSettings>,

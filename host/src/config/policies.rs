@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::document::Spot;
 use super::plan::{PipelinePlan, Plan, What};
 use super::wiring::settings_of;
-use super::{ConfigError, Origin, Problem, named, read_text};
+use super::{ConfigError, Origin, Problem, named, names_in, read_text};
 use crate::settings::suggest;
 use crate::stages::policy::{self, Definition, Native};
 use crate::stages::transition::{self, Machine};
@@ -112,12 +112,8 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
     }
 }
 
-fn written<'d>(root: &Spot<'d>, table: &str) -> Vec<&'d str> {
-    root.get(table).map(|table| table.keys()).unwrap_or_default()
-}
-
 fn check_names(policy: &policy::Settings, spot: &Spot<'_>, root: &Spot<'_>) {
-    let defined = written(root, "policies");
+    let defined = names_in(root, "policies");
     for (at, name) in policy.names().enumerate() {
         if policy.names().take(at).any(|earlier| earlier == name) {
             spot.item(at).error(format_args!("`{name}` is named twice"));
@@ -136,7 +132,7 @@ fn check_transition(
     spot: &Spot<'_>,
     root: &Spot<'_>,
 ) {
-    let (name, defined) = (transition.machine(), written(root, "machines"));
+    let (name, defined) = (transition.machine(), names_in(root, "machines"));
     if transition.entity.fixed() == Some("") {
         spot.near("entity").error("the entity needs an id, such as \"{/id}\"");
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use super::{Base, Plan, Spot, load_tls, named};
+use super::{Base, Plan, Spot, load_tls, named, names_in};
 use crate::connectors::Source;
 use crate::connectors::http::server::{ClientSettings, Settings};
 
@@ -30,7 +30,7 @@ pub(super) fn read_clients(root: &Spot<'_>) -> BTreeMap<String, ClientSettings> 
 }
 
 pub(super) fn check_inputs(plan: &Plan, root: &Spot<'_>) {
-    let has_clients = root.get("clients").is_some_and(|clients| !clients.keys().is_empty());
+    let has_clients = !names_in(root, "clients").is_empty();
     for pipeline in &plan.pipelines {
         let inputs = root.near("pipelines").near(&pipeline.name).near("from");
         for (at, source) in pipeline.from.iter().enumerate().filter(|(_, it)| it.is_served()) {

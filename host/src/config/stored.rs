@@ -3,9 +3,9 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::brokers::name_nats_broker;
 use super::document::Spot;
 use super::plan::Plan;
-use super::wiring::name_nats_broker;
 use crate::connectors::nats::ObjectName;
 use crate::stages::WasmSettings;
 

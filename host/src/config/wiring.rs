@@ -3,24 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use super::brokers::{name_mqtt_broker, name_nats_broker};
 use super::document::Spot;
-use super::load_tls;
 use super::plan::{PipelinePlan, Plan, What};
+use super::{load_tls, names_in};
 use crate::connectors::{Address, Source, mqtt, nats};
 use crate::settings::suggest;
 use crate::stages::{Builtin, filter::Importance, rate_limit::Over};
 
 /// Also names the broker wherever the config could leave it out.
 pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
-    let names = |table| -> Vec<_> { root.get(table).map(|table| table.keys()).unwrap_or_default() };
-    let pipelines = names("pipelines");
+    let pipelines = names_in(root, "pipelines");
     let mut stdin_reader = None;
     for pipeline in &mut plan.pipelines {
         let spot = root.near("pipelines").near(&pipeline.name);
         for (at, source) in pipeline.from.iter_mut().enumerate() {
             let spot = spot.near("from").item(at);
             match source {
-                Source::Mqtt { broker, .. } => name_broker(broker, false, root, &spot),
+                Source::Mqtt { broker, .. } => name_mqtt_broker(broker, root, &spot),
                 Source::Nats { broker, .. } => name_nats_broker(broker, root, &spot),
                 Source::Stdin => {
                     if let Some(first) = stdin_reader.replace(pipeline.name.clone()) {
@@ -36,7 +36,7 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
             for (at, target) in builtin.targets_mut().iter_mut().enumerate() {
                 let spot = settings_of(&spot, stage).item(at);
                 match &mut target.address {
-                    Address::Mqtt { broker, .. } => name_broker(broker, false, root, &spot),
+                    Address::Mqtt { broker, .. } => name_mqtt_broker(broker, root, &spot),
                     Address::Nats { broker, .. } => name_nats_broker(broker, root, &spot),
                     Address::Url(webhook) => load_tls(webhook.tls.as_mut(), &spot, &plan.folder),
                     Address::Mesh if !transports => {
@@ -75,46 +75,6 @@ pub(super) fn settings_of<'d>(pipeline: &Spot<'d>, stage: &str) -> Spot<'d> {
     let config = entry.and_then(|entry| entry.get("config"));
     let settings = config.unwrap_or_else(|| pipeline.near(Builtin::key(stage)));
     if stage == "events" { settings.near("to") } else { settings }
-}
-
-/// The scheme of a broker's URL says which protocol it speaks.
-pub(super) fn is_nats(broker: &Spot<'_>) -> bool {
-    let url = broker.near("url");
-    url.items().iter().chain([&url]).any(|url| url.as_str().is_some_and(nats::is_url))
-}
-
-/// Fills in the only NATS broker, or reports at `spot`.
-pub(super) fn name_nats_broker(broker: &mut Option<String>, root: &Spot<'_>, spot: &Spot<'_>) {
-    name_broker(broker, true, root, spot);
-}
-
-fn name_broker(broker: &mut Option<String>, of_nats: bool, root: &Spot<'_>, spot: &Spot<'_>) {
-    let all = root.get("brokers").map(|table| table.entries()).unwrap_or_default();
-    let known: Vec<_> =
-        all.iter().filter(|(_, it)| is_nats(it) == of_nats).map(|it| it.0).collect();
-    let (kind, url) =
-        if of_nats { ("NATS", "nats://HOST:4222") } else { ("MQTT", "mqtt://HOST:1883") };
-    match (&*broker, known.as_slice()) {
-        (Some(name), _) if known.contains(&name.as_str()) => {}
-        (None, [only]) => *broker = Some((*only).into()),
-        (Some(name), _) if all.iter().any(|(other, _)| other == name) => {
-            spot.near("broker").error(format_args!(
-                "broker `{name}` does not speak {kind}: its `url` is not like `{url}`"
-            ));
-        }
-        (_, []) => spot.error(format_args!(
-            "there is no broker for {kind}; add `[brokers.NAME]` with `url = \"{url}\"`"
-        )),
-        // Its `broker` may be the key at fault.
-        (None, _) if !spot.is_sound() => {}
-        (None, _) => {
-            spot.error(format_args!("say which `broker` this is on: `{}`", known.join("` or `")))
-        }
-        (Some(name), _) => {
-            spot.near("broker")
-                .error(format_args!("no broker `{name}`{}", suggest(name, known.iter().copied())));
-        }
-    }
 }
 
 fn check_mesh(pipeline: &PipelinePlan, plan: &Plan, root: &Spot<'_>) {

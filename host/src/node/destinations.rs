@@ -71,7 +71,7 @@ impl Wiring<'_> {
             Some(Address::Mqtt { broker: Some(broker), .. }) => {
                 let own = subscriptions(self.pipeline).remove(broker.as_str()).unwrap_or_default();
                 Some((
-                    self.plan.brokers[broker].clone(),
+                    self.plan.mqtt[broker].clone(),
                     own.into_iter().map(|own| own.filter).collect(),
                 ))
             }
@@ -169,7 +169,7 @@ impl Wiring<'_> {
         Link {
             runtime: self.kit.runtime.clone(),
             broker_name: broker.into(),
-            settings: self.plan.brokers[broker].clone(),
+            settings: self.plan.mqtt[broker].clone(),
             node: self.plan.node.name.0.clone(),
             node_id: self.kit.ledger.node_id(),
             pipeline: self.pipeline.name.clone(),

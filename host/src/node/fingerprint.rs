@@ -59,7 +59,7 @@ impl Fingerprint {
             files,
             peers: verifies.then(|| plan.peers.clone()),
             mesh: meshed.then(|| plan.mesh.clone()),
-            brokers: inputs.chain(outputs).map(|name| plan.brokers[name].clone()).collect(),
+            brokers: inputs.chain(outputs).map(|name| plan.mqtt[name].clone()).collect(),
             nats: streams
                 .chain(pipeline.dedupe_brokers())
                 .map(|name| plan.nats[name].clone())

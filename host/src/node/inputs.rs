@@ -165,8 +165,7 @@ impl Session {
 
     /// Whether its connection can serve the new plan.
     pub fn suits(&self, wiring: &Wiring<'_>) -> bool {
-        wiring.plan.brokers.get(&self.broker) == Some(&self.terms.0)
-            && wiring.limit() == self.terms.1
+        wiring.plan.mqtt.get(&self.broker) == Some(&self.terms.0) && wiring.limit() == self.terms.1
     }
 
     /// Answers whether they differ from those that it had.
