@@ -80,6 +80,12 @@ impl Plan {
         self.actions().find(|action| action.intake.kind == kind)
     }
 
+    /// The error for a kind that is none of its actions.
+    pub fn no_action(&self, kind: &str) -> String {
+        let hint = suggest(kind, self.actions().map(|action| action.intake.kind.as_str()));
+        format!("no action `{kind}`{hint}")
+    }
+
     /// The names of the shared state that its stages and policies use.
     pub fn states_of<'p>(&'p self, pipeline: &'p PipelinePlan) -> impl Iterator<Item = &'p str> {
         let of_stages = pipeline.stages.iter().filter_map(|(_, entry)| entry.state.as_deref());

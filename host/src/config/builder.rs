@@ -145,7 +145,8 @@ impl ConfigBuilder {
     }
 }
 
-fn literal(value: Value) -> Value {
+/// The same value, with no string in it that reads the environment.
+pub(crate) fn literal(value: Value) -> Value {
     match value {
         Value::String(text) => text.replace("${", "$${").into(),
         Value::Array(items) => Value::Array(items.into_iter().map(literal).collect()),

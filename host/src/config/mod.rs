@@ -32,11 +32,12 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 pub use builder::ConfigBuilder;
+pub(crate) use builder::literal;
 pub(crate) use document::{Document, Spot};
 pub(crate) use flow::Flow;
 pub(crate) use locate::locate_data;
 pub use plan::Base;
-pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What};
+pub(crate) use plan::{Entry, NodeSettings, PipelinePlan, Plan, What, traits};
 pub(crate) use problem::Origin;
 pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;

@@ -1,6 +1,6 @@
 //! A checked config: all that a node needs to come to life.
 
-use std::{collections::BTreeMap, fmt, path::PathBuf};
+use std::{collections::BTreeMap, fmt, path::PathBuf, sync::Arc};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -66,6 +66,13 @@ pub(crate) struct NodeSettings {
 impl NodeSettings {
     /// An envelope can be six times its payload, and SQLite takes a billion bytes in a row.
     pub const LARGEST_MESSAGE: Size = Size::mib(128);
+}
+
+/// A personality, as stages read it.
+pub(crate) fn traits<'t>(
+    personality: impl IntoIterator<Item = (&'t String, &'t Within<0, 100>)>,
+) -> Arc<BTreeMap<String, u8>> {
+    Arc::new(personality.into_iter().map(|(name, level)| (name.clone(), level.0 as u8)).collect())
 }
 
 impl Default for NodeSettings {

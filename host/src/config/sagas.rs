@@ -91,8 +91,7 @@ fn check_saga(pipeline: &PipelinePlan, plan: &Plan, root: &Spot<'_>) {
             (step.undo_action(), undo, at + 1, spot.item(at).near("undo")),
         ] {
             if let Some(action) = action.filter(|it| has_all_actions && plan.action(it).is_none()) {
-                let hint = suggest(action, plan.actions().map(kind));
-                spot.near("action").error(format_args!("no action `{action}`{hint}"));
+                spot.near("action").error(plan.no_action(action));
             }
             for pointer in shape.into_iter().flat_map(Shape::pointers) {
                 let checked =

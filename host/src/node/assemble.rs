@@ -17,7 +17,7 @@ use super::fingerprint::Fingerprint;
 use super::programs::Programs;
 use super::subscription::Subscribers;
 use super::versions::{Version, Versions, tracer};
-use crate::config::{Config, ConfigError, Flow, PipelinePlan, Plan, Problem};
+use crate::config::{Config, ConfigError, Flow, PipelinePlan, Plan, Problem, traits};
 use crate::connectors::nats::{self, Claims, Terms};
 use crate::connectors::{Address, Format};
 use crate::ledger::Ledger;
@@ -165,13 +165,11 @@ impl Workshop {
         peers: &Arc<Peers>,
         problems: &mut Vec<Problem>,
     ) -> Assembly {
-        let personality =
-            plan.node.personality.iter().map(|(name, level)| (name.clone(), level.0 as u8));
         let env = Env {
             node: plan.node.name.0.as_str().into(),
             pipeline: pipeline.name.as_str().into(),
             max_message: plan.node.max_message.bytes(),
-            personality: Arc::new(personality.collect()),
+            personality: traits(&plan.node.personality),
             clock: self.clock.clone(),
             control: self.control.clone(),
             lineage: None,

@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use super::Error;
 use super::assemble::{Workshop, on_stage_thread};
 use super::programs::{self, Programs};
-use crate::config::{Config, ConfigError, Location, Origin, Plan, Problem, Stored};
+use crate::config::{Config, ConfigError, Location, Origin, Plan, Problem, Stored, traits};
 use crate::ledger::Ledger;
 use crate::message::{Clock, SecretKey};
 use crate::pipeline::{Env, Seat};
@@ -66,8 +66,7 @@ pub(crate) fn check_release(
     file: &StageFile,
 ) -> Result<Result<(), String>, Error> {
     on_stage_thread(|| {
-        let traits = plan.node.personality.iter().map(|(name, it)| (name.clone(), it.0 as u8));
-        let env = Env { personality: Arc::new(traits.collect()), ..Env::alone() };
+        let env = Env { personality: traits(&plan.node.personality), ..Env::alone() };
         let mut programs = Programs::new(env.control.clone(), None);
         programs.begin_round(&plan.publishers());
         // While these last, the file is not compiled again.
@@ -90,8 +89,8 @@ pub(crate) fn check_release(
     })
 }
 
-/// Reads a config file for the command line. If it is wrong, its stage files are tried even so, and the error
-/// has their problems too.
+/// Reads a config file for the command line. If it is wrong, its stage files are tried even so,
+/// and the error has their problems too.
 pub(crate) fn load(file: &Path) -> Result<Config, Error> {
     let error = match Config::load(file) {
         Ok(mut config) => {

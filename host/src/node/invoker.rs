@@ -20,7 +20,6 @@ use crate::message::{Clock, Message};
 use crate::pipeline::invocation::{
     Action, Credential, Fault, Invocation, Stopped, Ulid, Underway, Wait,
 };
-use crate::settings::suggest;
 use crate::stages::record;
 
 /// How often a repeated request looks for the end of the first: at first, and at least.
@@ -62,9 +61,7 @@ pub(super) async fn invoke_known(
     if answer.id.is_some() || answer.fault() != Some(Fault::Unknown) {
         return Ok(answer);
     }
-    let plan = shared.plan();
-    let hint = suggest(answer.action(), plan.actions().map(|it| it.intake.kind.as_str()));
-    Err(Error::Usage(format!("no action `{}`{hint}", answer.action())))
+    Err(Error::Usage(shared.plan().no_action(answer.action())))
 }
 
 /// Goes on with those that an earlier run has left pending.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::file::{Setup, Subject};
 use super::rig::{Rig, stand_in_key};
 use super::{Meters, sources, will_not_load};
-use crate::config::{Location, Plan};
+use crate::config::{Location, Plan, traits};
 use crate::connectors::http::Origin;
 use crate::ledger::Ledger;
 use crate::message::Clock;
@@ -132,9 +132,11 @@ impl Bench {
         let clock = Arc::new(Clock::paused(setup.now.unwrap_or_else(|| Clock::default().now())));
         let (mut plan, swaps) = match loaded {
             Loaded::Stage(program) => {
-                let traits = setup.personality.iter().flatten();
-                let traits = traits.map(|(name, level)| (name.clone(), level.0 as u8));
-                let env = Env { clock, personality: Arc::new(traits.collect()), ..self.env() };
+                let env = Env {
+                    clock,
+                    personality: traits(setup.personality.iter().flatten()),
+                    ..self.env()
+                };
                 return Ok(Rig::of_stage(program, &setup.wasm, env, meters));
             }
             Loaded::Pipeline(plan, swaps) => (plan.clone(), swaps.clone()),

@@ -9,6 +9,7 @@ use super::file::{Entry, Expect, Fields, Table, Wanted};
 use super::rig::ALONE;
 use super::{Observed, Rig};
 use crate::message::Message;
+use crate::observe::text::spelled;
 use crate::pipeline::{Brood, Outcome, Verdict};
 
 pub(super) const NONE: &str = "(none)";
@@ -236,11 +237,10 @@ pub(super) fn listed(items: impl IntoIterator<Item: AsRef<str>>) -> String {
 
 /// Bytes as bounded text, in which those that are not UTF-8 are escaped.
 pub(crate) fn shown(bytes: &[u8]) -> String {
-    let mut text = String::from(if bytes.is_empty() { "(empty)" } else { "" });
-    for chunk in bytes[..bytes.len().min(MAX_SHOWN)].utf8_chunks() {
-        text.push_str(chunk.valid());
-        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    if bytes.is_empty() {
+        return "(empty)".into();
     }
+    let mut text = spelled(&bytes[..bytes.len().min(MAX_SHOWN)]);
     if bytes.len() > MAX_SHOWN {
         text += &format!("... ({} bytes)", bytes.len());
     }

@@ -34,9 +34,7 @@ impl Order {
     /// The client that it runs as. Only a mistake in usage is an error.
     pub fn check<'p>(&self, plan: &'p Plan) -> Result<&'p str, Error> {
         if plan.action(&self.kind).is_none() {
-            let kinds = plan.actions().map(|action| action.intake.kind.as_str());
-            let hint = suggest(&self.kind, kinds);
-            return Err(Error::Usage(format!("no action `{}`{hint}", self.kind)));
+            return Err(Error::Usage(plan.no_action(&self.kind)));
         }
         let names: Vec<_> = plan.clients.keys().map(String::as_str).collect();
         let found = match (self.client.as_deref(), &names[..]) {

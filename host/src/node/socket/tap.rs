@@ -13,7 +13,7 @@ use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{AskError, CLIENT_PATIENCE, Lines, MAX_REPLY, Reply, Request, exchange};
+use super::{AskError, CLIENT_PATIENCE, Lines, MAX_REPLY, Reply, Request, exchange, write};
 use crate::node::Remote;
 use crate::node::tap::{Sight, Tap, Wish};
 
@@ -123,12 +123,6 @@ async fn pour(
             write(out, &Tapped::Seen(sight.into())).await?;
         }
     }
-}
-
-async fn write(out: &mut (impl AsyncWrite + Unpin), value: &impl Serialize) -> io::Result<()> {
-    let mut line = serde_json::to_vec(value)?;
-    line.push(b'\n');
-    out.write_all(&line).await
 }
 
 /// The client's end.

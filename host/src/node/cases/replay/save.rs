@@ -12,6 +12,7 @@ use tempfile::NamedTempFile;
 use toml::{Table, Value};
 
 use super::{Lane, Replay, Seen, contrast};
+use crate::config::literal;
 use crate::node::Error;
 use crate::node::cases::Bench;
 use crate::observe::recording::Captured;
@@ -257,15 +258,5 @@ fn payload(bytes: &[u8]) -> (String, Value) {
 
 /// A line of TOML, in which no text of a message can read the environment.
 fn entry(key: &str, value: impl Into<Value>) -> String {
-    fn quote(value: &mut Value) {
-        match value {
-            Value::String(text) => *text = text.replace("${", "$${"),
-            Value::Array(items) => items.iter_mut().for_each(quote),
-            Value::Table(table) => table.iter_mut().for_each(|(_, value)| quote(value)),
-            _ => {}
-        }
-    }
-    let mut value = value.into();
-    quote(&mut value);
-    format!("{key} = {value}\n")
+    format!("{key} = {}\n", literal(value.into()))
 }
