@@ -23,6 +23,7 @@ type Version = Within<0, { u32::MAX as u64 }>;
 pub(super) struct PipelineSettings {
     /// The stages that it starts from.
     #[serde(default)]
+    #[schemars(schema_with = "Base::schema")]
     base: Base,
     /// Its inputs.
     #[serde(default)]

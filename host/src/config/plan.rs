@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, path::PathBuf, sync::Arc};
 
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 use super::flow::Flow;
@@ -93,7 +93,7 @@ impl Default for NodeSettings {
 }
 
 /// The stages that a pipeline starts from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Base {
@@ -110,6 +110,14 @@ pub enum Base {
 }
 
 impl Base {
+    /// To implement `JsonSchema` would tie the library's users to one version of schemars.
+    pub(super) fn schema(_: &mut SchemaGenerator) -> Schema {
+        let choice =
+            |base: Self| json_schema!({ "const": base, "description": base.stages().join(", ") });
+        let choices = [Self::Plain, Self::Emit, Self::Receive, Self::Invoke].map(choice);
+        json_schema!({ "type": "string", "oneOf": choices })
+    }
+
     pub(crate) fn stages(self) -> &'static [&'static str] {
         match self {
             Self::Plain => &["notify"],
