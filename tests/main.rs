@@ -20,6 +20,7 @@ mod lineage;
 mod mqtt;
 mod observing;
 mod outages;
+mod releases;
 mod reload;
 mod stages;
 mod streams;
