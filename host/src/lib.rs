@@ -16,6 +16,7 @@ mod observe;
 mod pipeline;
 mod settings;
 mod stages;
+mod text;
 mod toolchain;
 mod wasm;
 

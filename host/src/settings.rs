@@ -29,11 +29,12 @@ impl std::str::FromStr for Period {
 
     fn from_str(text: &str) -> Result<Self, String> {
         // To the parser `M` is a month, which nobody who writes "5M" means.
-        match humantime::parse_duration(&text.to_lowercase()) {
+        let plain = text.to_lowercase().replace("milliseconds", "ms").replace("millisecond", "ms");
+        match humantime::parse_duration(&plain) {
             Ok(Duration::ZERO) => Err("this time must be above zero".into()),
             Ok(time) if time > Self::MAX => Err("this time must be under 100 years".into()),
             Ok(time) => Ok(Self(time)),
-            Err(_) => Err(format!(r#"`{text}` is not a time such as "500ms", "5s", "2h" or "7d""#)),
+            Err(_) => Err(not_a(text, r#"time such as "500ms", "5s", "2h" or "7d""#)),
         }
     }
 }
@@ -56,6 +57,18 @@ impl fmt::Display for Period {
 pub(crate) struct Size(#[schemars(with = "String")] pub u64);
 
 impl Size {
+    /// The parser knows only the letters.
+    const WORDS: [(&str, &str); 8] = [
+        ("bytes", "b"),
+        ("byte", "b"),
+        ("kilo", "k"),
+        ("mega", "m"),
+        ("giga", "g"),
+        ("kibi", "ki"),
+        ("mebi", "mi"),
+        ("gibi", "gi"),
+    ];
+
     pub const fn mib(count: u64) -> Self {
         Self(count << 20)
     }
@@ -68,10 +81,14 @@ impl Size {
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let text = input.deserialize_any(Text(r#"a size with its unit, such as "64MiB""#))?;
-        match text.parse::<bytesize::ByteSize>() {
+        let mut plain = text.to_lowercase().replace(char::is_whitespace, " ");
+        for (word, letters) in Self::WORDS {
+            plain = plain.replace(word, letters);
+        }
+        match plain.trim().parse::<bytesize::ByteSize>() {
             Ok(size) if size.0 > 0 => Ok(Self(size.0)),
             Ok(_) => Err(D::Error::custom("this size must be above zero")),
-            Err(_) => Err(D::Error::custom(format!(r#"`{text}` is not a size such as "64MiB""#))),
+            Err(_) => Err(D::Error::custom(not_a(&text, r#"size such as "64MiB""#))),
         }
     }
 }
@@ -80,6 +97,12 @@ impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         bytesize::ByteSize(self.0).display().iec().fmt(f)
     }
+}
+
+/// "1,500" is either of two numbers, so a comma is never read.
+fn not_a(text: &str, kind: &str) -> String {
+    let comma = if text.contains(',') { "; write it with no comma, as in 1.5 or 1500" } else { "" };
+    format!("`{text}` is not a {kind}{comma}")
 }
 
 /// A password or token. No log or error shows it.
@@ -394,11 +417,16 @@ fn to_json(value: toml::Value) -> Result<serde_json::Value, String> {
 /// "; did you mean `sign`?", if one of `known` is close to `wrong`, and otherwise a list.
 pub(crate) fn suggest<'k>(wrong: &str, known: impl IntoIterator<Item = &'k str>) -> String {
     let known: Vec<_> = known.into_iter().collect();
-    match closest(wrong, known.iter().copied()) {
-        Some(near) => format!("; did you mean `{near}`?"),
-        None if known.is_empty() => String::new(),
-        None => format!("; expected one of `{}`", known.join("`, `")),
-    }
+    let unseen = wrong.chars().find_map(crate::text::unseen).map(|it| format!("; it has {it}"));
+    unseen.unwrap_or_default()
+        + &match closest(wrong, known.iter().copied()) {
+            Some(near) if near != wrong && near.eq_ignore_ascii_case(wrong) => {
+                format!("; did you mean `{near}`? Letter case matters")
+            }
+            Some(near) => format!("; did you mean `{near}`?"),
+            None if known.is_empty() => String::new(),
+            None => format!("; expected one of `{}`", known.join("`, `")),
+        }
 }
 
 fn closest<'k>(wrong: &str, known: impl IntoIterator<Item = &'k str>) -> Option<&'k str> {

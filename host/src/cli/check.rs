@@ -6,10 +6,11 @@ use serde_json::{Map, Value, json};
 
 use super::graph::Graph;
 use super::{Common, answer, logging};
-use crate::config::{Problem, read_text};
+use crate::config::Problem;
 use crate::connectors::Source;
 use crate::node::Checked;
 use crate::settings::Period;
+use crate::text::read_text;
 
 /// Check the config, load each stage and run its `init`, and show each pipeline's order, the
 /// graph, and what each stage may do

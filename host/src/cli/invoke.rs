@@ -15,6 +15,7 @@ use crate::ledger::{Browser, DataFolder, Ledger, LedgerError};
 use crate::node::socket::{self, AskError, Order, Request, Told};
 use crate::pipeline::invocation::{Fault, Status};
 use crate::settings::Size;
+use crate::text::{Content, Utf8};
 use crate::{Config, Error, Node};
 
 /// Run an action and print its answer, whether or not the node runs; exit 3 if it is refused
@@ -85,6 +86,7 @@ impl Invoke {
                 given => return Ok(given.into()),
             };
         let (mut bytes, most) = (Vec::new(), NodeSettings::LARGEST_MESSAGE);
+        let opened = opened.map(|source| Utf8::new(source, Content::Unknown));
         match opened.and_then(|source| source.take(most.0 + 1).read_to_end(&mut bytes)) {
             Ok(length) if length <= most.bytes() => Ok(bytes),
             Ok(_) => Err(Error::Usage(format!("{name} is over {most}, which no node takes"))),

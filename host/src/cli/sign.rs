@@ -1,5 +1,5 @@
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::fs;
+use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -13,10 +13,8 @@ use super::{Common, answer, tell};
 use crate::Error;
 use crate::ledger::create_key;
 use crate::message::SecretKey;
+use crate::text::read_keys;
 use crate::wasm::{self, StageFile};
-
-/// Far more than a key takes.
-const MAX_KEY_FILE: u64 = 4096;
 
 /// Sign stage files in place, and print the key to list in `publishers`
 #[derive(Args)]
@@ -60,11 +58,8 @@ impl Sign {
         if created {
             tell(format_args!("made a new publisher key in {path}; keep that file secret"));
         }
-        let mut text = Vec::new();
-        File::open(&self.key)
-            .and_then(|file| file.take(MAX_KEY_FILE).read_to_end(&mut text))
-            .with_context(|| format!("cannot read the key {path}"))?;
-        let key = SecretKey::from_base64(&String::from_utf8_lossy(&text))
+        let text = read_keys(&self.key).with_context(|| format!("cannot read the key {path}"))?;
+        let key = SecretKey::from_base64(&text)
             .map_err(|why| Error::Usage(format!("{path} is not a key file: {why}")))?;
         Ok((key, created))
     }

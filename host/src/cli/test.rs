@@ -9,7 +9,7 @@ use similar::{ChangeTag, TextDiff};
 
 use super::{Common, answer, escaped, logging};
 use crate::Error;
-use crate::connectors::http::Origin;
+use crate::connectors::{Framing, http::Origin};
 use crate::node::cases::{Bench, CaseReport, Difference, Suite, Usage};
 use crate::observe::text::escaped_json;
 use crate::settings::{Json, Size};
@@ -31,6 +31,9 @@ pub(super) struct Test {
     #[arg(long, value_name = "STAGE", num_args = 0..=1, default_missing_value = ".")]
     #[arg(conflicts_with_all = ["paths", "wasm"])]
     stdin: Option<PathBuf>,
+    /// With --stdin, how the input is cut into messages [default: lines]
+    #[arg(long, value_enum)]
+    format: Option<Framing>,
     /// With --stdin, a key of the stage's config; a value that is not JSON is a string
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting)]
     set: Vec<(String, Value)>,
@@ -53,9 +56,11 @@ impl Test {
                 let config = Some(Json(self.set.iter().cloned().collect()));
                 let mut settings = WasmSettings { config, ..WasmSettings::default() };
                 settings.limits.allow_http = self.allow_http.clone();
-                return lines::run(&mut bench, stage, &settings, common);
+                let framing = self.format.unwrap_or_default();
+                return lines::run(&mut bench, stage, &settings, framing, common);
             }
             Some(_) => "a .wasm file is tried alone; to run cases against it, use `--wasm FILE`",
+            None if self.format.is_some() => "`--format` goes with `--stdin`",
             None if self.set.is_empty() && self.allow_http.is_empty() => {
                 return self.run_cases(&mut bench, common);
             }

@@ -1,6 +1,7 @@
 //! Reads typed settings out of a TOML document, noting every problem with its place.
 
 mod inherit;
+mod wording;
 
 use std::{cell::RefCell, fmt, ops::Range};
 
@@ -8,8 +9,8 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 
-use super::problem::{Origin, Problem, masked};
-use crate::settings::suggest;
+use super::problem::{Origin, Problem};
+use wording::{in_our_words, syntax_error, unseen_in};
 
 type Value<'s> = Spanned<DeValue<'s>>;
 
@@ -60,8 +61,10 @@ impl<'s> Document<'s> {
             faults.push(span.clone());
             problems.push(at(span, message));
         });
-        let (problems, faults) = (problems.into(), faults.into());
-        let (left_out, warnings) = Default::default();
+        let mut warnings = Vec::new();
+        unseen_in(&root, source, &mut |span, message| warnings.push(at(span, message)));
+        let (problems, faults, warnings) = (problems.into(), faults.into(), warnings.into());
+        let left_out = RefCell::default();
         Ok(Self { file, source, root, problems, faults, left_out, warnings })
     }
 
@@ -257,56 +260,6 @@ fn take_out(value: &mut Value<'_>, span: &Range<usize>) -> Option<Range<usize>> 
 
 fn retain<'s>(table: &mut DeTable<'s>, keep: impl Fn(&Spanned<DeString<'s>>, &Value<'s>) -> bool) {
     *table = std::mem::take(table).into_iter().filter(|(key, value)| keep(key, value)).collect();
-}
-
-/// serde speaks of fields, variants and Rust's types; a config has keys and values.
-fn in_our_words(message: &str, more_keys: &[&str]) -> String {
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    let first = quoted.next().unwrap_or_default();
-    if message.starts_with("unknown field") {
-        let known: Vec<_> = quoted.chain(more_keys.iter().copied()).collect();
-        let hint = match first {
-            "notify" if known.contains(&"to") => "; did you mean `to`?".into(),
-            _ if known.is_empty() => "; there are no settings here".into(),
-            _ => suggest(first, known),
-        };
-        return format!("unknown key `{first}`{hint}");
-    }
-    if message.starts_with("unknown variant") {
-        return format!("unknown value `{}`{}", masked(first), suggest(first, quoted));
-    }
-    if message.starts_with("missing field") {
-        return format!("the key `{first}` is missing");
-    }
-    let Some((found, expected)) = message.split_once(", expected ") else { return message.into() };
-    let found = found.trim_start_matches("invalid type: ").trim_start_matches("invalid value: ");
-    let found = match found {
-        "map" => "a table",
-        "sequence" => "a list",
-        other => &masked(other),
-    };
-    let expected = match expected {
-        "a map" => "a table",
-        "a sequence" => "a list",
-        "path string" => "a path",
-        "u8" | "u16" | "u32" | "u64" | "usize" => "a whole number",
-        other if other.starts_with("struct ") => "a table",
-        other => other,
-    };
-    format!("expected {expected}, found {found}")
-}
-
-fn syntax_error(source: &str, span: Range<usize>, message: &str) -> String {
-    let line = Origin::at("", source, span).text;
-    match line.chars().find(|c| "“”‘’„\u{a0}".contains(*c)) {
-        Some('\u{a0}') => {
-            format!("{message}; this line has a no-break space where TOML needs a plain one")
-        }
-        Some(quote) => format!(
-            "{message}; this line has a curly quote ({quote}) where TOML needs a straight one"
-        ),
-        None => message.into(),
-    }
 }
 
 fn expand_all(value: &mut Value<'_>, note: &mut impl FnMut(Range<usize>, String)) {

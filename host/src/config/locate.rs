@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
 
-use super::{NodeSettings, document::expand, text::read_text};
+use super::{NodeSettings, document::expand};
+use crate::text::read_text;
 
 /// The error says why there is no telling.
 pub(crate) fn locate_data(file: &Path) -> Result<PathBuf, String> {

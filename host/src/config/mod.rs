@@ -22,7 +22,6 @@ mod schema;
 mod serving;
 mod sharing;
 mod stored;
-mod text;
 mod traces;
 mod trials;
 mod wiring;
@@ -43,11 +42,11 @@ pub use problem::{ConfigError, Problem};
 pub(crate) use rules::Place;
 pub(crate) use schema::schema;
 pub(crate) use stored::{Location, Stored};
-pub(crate) use text::read_text;
 
 use crate::connectors::Tls;
 use crate::settings::Name;
 use crate::stages::Governance;
+use crate::text::read_text;
 
 /// A checked config. Stage files are not read until a node starts.
 #[derive(Clone, Debug)]
@@ -65,7 +64,7 @@ impl Config {
     /// Reads a config file. Paths in it are relative to the file.
     pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let (file, name) = (file.as_ref(), file.as_ref().display().to_string());
-        let text = text::read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
+        let text = read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
         let config = Self::read(&name, &text, file.parent().unwrap_or(Path::new("")))?;
         Ok(Self { file: Some(file.into()), ..config })
     }
@@ -97,7 +96,7 @@ impl Config {
     /// while the rest of the file is unfinished.
     pub(crate) fn data_folder(file: &Path) -> Result<PathBuf, ConfigError> {
         let name = file.display().to_string();
-        let text = text::read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
+        let text = read_text(file).map_err(|why| Problem::new(Origin::whole(&name), why))?;
         let document = Document::parse(&name, &text).map_err(ConfigError::new)?;
         let node = document.root().get("node");
         match node

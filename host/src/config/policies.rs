@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use super::document::Spot;
 use super::plan::{PipelinePlan, Plan, What};
 use super::wiring::settings_of;
-use super::{ConfigError, Origin, Problem, named, names_in, read_text};
+use super::{ConfigError, Origin, Problem, named, names_in};
 use crate::settings::suggest;
 use crate::stages::policy::{self, Definition, Native};
 use crate::stages::transition::{self, Machine};
 use crate::stages::{Builtin, Governance, validate};
+use crate::text::read_text;
 
 const CEDAR_ONLY: [&str; 3] = ["entities", "decimals", "trigger"];
 const WASM_ONLY: [&str; 6] = ["config", "fuel", "memory", "deadline", "allow-http", "sha256"];

@@ -22,7 +22,7 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
             match source {
                 Source::Mqtt { broker, .. } => name_mqtt_broker(broker, root, &spot),
                 Source::Nats { broker, .. } => name_nats_broker(broker, root, &spot),
-                Source::Stdin => {
+                Source::Stdin(_) => {
                     if let Some(first) = stdin_reader.replace(pipeline.name.clone()) {
                         spot.error(format_args!("pipeline `{first}` already reads stdin; send copies from there with `to = [{{ pipeline = ... }}]`"));
                     }
@@ -131,7 +131,7 @@ fn check_targets(pipeline: &PipelinePlan, folder: &Path, spot: &Spot<'_>) {
 fn feeds(address: &Address, source: &Source, folder: &Path) -> bool {
     let whole = |path: &Path| std::path::absolute(folder.join(path)).unwrap_or(path.into());
     match (address, source) {
-        (Address::File(written), Source::File(read)) => {
+        (Address::File(written), Source::File(read, _)) => {
             written.fixed().is_some_and(|written| whole(written.as_ref()) == whole(read))
         }
         (Address::Mqtt { broker, topic, .. }, Source::Mqtt { broker: same, subscription }) => {

@@ -18,7 +18,7 @@ mod tls_faults;
 pub(crate) use condition::{Condition, Field};
 pub(crate) use format::Format;
 pub(crate) use hop::Hop;
-pub(crate) use lines_in::{Feed, read_lines};
+pub(crate) use lines_in::{Feed, Framing, Messages, read_lines};
 pub(crate) use lines_out::{Append, Stdout};
 pub(crate) use source::Source;
 pub(crate) use target::{Address, Target};

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::forms::{exactly_one, only_with};
-use super::lines_in::interval::Interval;
+use super::lines_in::{Framing, interval::Interval};
 use super::mqtt::{Filter, Subscription};
 use super::nats;
 use crate::settings::{Count, Period, ShortOr, Within};
@@ -16,8 +16,8 @@ use crate::settings::{Count, Period, ShortOr, Within};
 #[serde(try_from = "ShortOr<SourceWord, SourceTable>")]
 #[schemars(with = "ShortOr<SourceWord, SourceTable>")]
 pub(crate) enum Source {
-    Stdin,
-    File(PathBuf),
+    Stdin(Framing),
+    File(PathBuf, Framing),
     Mqtt { broker: Option<String>, subscription: Subscription },
     Nats { broker: Option<String>, subscription: nats::Subscription },
     Http { public: bool },
@@ -40,6 +40,8 @@ enum SourceWord {
 struct SourceTable {
     /// A file with a message on each line, read from its start on every run. `-` is stdin.
     file: Option<PathBuf>,
+    /// How a file or stdin is cut into messages. The default is "lines".
+    format: Option<Framing>,
     /// A topic filter to subscribe to.
     mqtt: Option<Filter>,
     /// A subject to read from a JetStream stream. It may have wildcards.
@@ -96,11 +98,13 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
 
     fn try_from(written: ShortOr<SourceWord, SourceTable>) -> Result<Self, String> {
         let table = match written {
-            ShortOr::Short(SourceWord::Stdin) => return Ok(Self::Stdin),
+            ShortOr::Short(SourceWord::Stdin) => return Ok(Self::Stdin(Framing::Lines)),
             ShortOr::Short(SourceWord::Http) => return Ok(Self::Http { public: false }),
             ShortOr::Short(SourceWord::Mesh) => return Ok(Self::Mesh),
             ShortOr::Long(table) => table,
         };
+        only_with("file", table.file.is_some(), [("format", table.format.is_some())])?;
+        let framing = table.format.unwrap_or_default();
         let (is_mqtt, is_nats) = (table.mqtt.is_some(), table.nats.is_some());
         only_with("mqtt` or `nats", is_mqtt || is_nats, [("broker", table.broker.is_some())])?;
         only_with("mqtt", is_mqtt, [("skip-retained", table.skip_retained.is_some())])?;
@@ -147,7 +151,11 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
                 (
                     "file",
                     table.file.map(|path| {
-                        if path.as_os_str() == "-" { Self::Stdin } else { Self::File(path) }
+                        if path.as_os_str() == "-" {
+                            Self::Stdin(framing)
+                        } else {
+                            Self::File(path, framing)
+                        }
                     }),
                 ),
                 (
@@ -168,11 +176,11 @@ impl TryFrom<ShortOr<SourceWord, SourceTable>> for Source {
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Stdin => f.write_str("stdin"),
+            Self::Stdin(_) => f.write_str("stdin"),
             Self::Http { .. } => f.write_str("http"),
             Self::Mesh => f.write_str("mesh"),
             Self::Interval(interval) => write!(f, "interval:{}", Period(interval.every)),
-            Self::File(path) => write!(f, "file:{}", path.display()),
+            Self::File(path, _) => write!(f, "file:{}", path.display()),
             Self::Mqtt { broker, subscription } => {
                 write!(f, "mqtt:{}:{}", broker.as_deref().unwrap_or_default(), subscription.filter)
             }

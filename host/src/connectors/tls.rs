@@ -1,8 +1,8 @@
 //! The `tls` table of a broker, a peer, a URL or the node's own server.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
-use std::{fmt, fs};
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
@@ -12,6 +12,8 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use schemars::JsonSchema;
 use serde::Deserialize;
+
+use crate::text::read_keys;
 
 /// Certificates, in PEM files. They are read with the config, so a reload takes up new ones.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
@@ -93,8 +95,7 @@ fn system_roots() -> Arc<RootCertStore> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, String> {
-    let bytes = fs::read(path).map_err(|why| format!("cannot read {}: {why}", path.display()))?;
-    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
+    read_keys(path).map(Vec::from).map_err(|why| format!("cannot read {}: {why}", path.display()))
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {

@@ -1,12 +1,13 @@
 //! The folder that holds a node's key and ledger.
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::LedgerError;
 use crate::message::SecretKey;
+use crate::text::{read_keys, read_text};
 
 const KEY: &str = "key";
 
@@ -14,9 +15,6 @@ const PRIVATE_FOLDER: u32 = 0o700;
 pub(super) const PRIVATE_FILE: u32 = 0o600;
 const OTHERS: u32 = 0o077;
 const STICKY: u32 = 0o1000;
-
-/// Far more than a key or a process id takes.
-const MAX_SMALL_FILE: u64 = 4096;
 
 #[derive(Clone, Debug)]
 pub(crate) struct DataFolder {
@@ -68,7 +66,7 @@ impl DataFolder {
 
     fn read_key(&self) -> Result<SecretKey, LedgerError> {
         let path = self.path.join(KEY);
-        let text = read_small(&path).map_err(LedgerError::io("read the key", &path))?;
+        let text = read_keys(&path).map_err(LedgerError::io("read the key", &path))?;
         SecretKey::from_base64(&text).map_err(|cause| LedgerError::DamagedKey { path, cause })
     }
 
@@ -86,7 +84,7 @@ impl DataFolder {
             }
             Err(TryLockError::WouldBlock) => Err(LedgerError::InUse {
                 path: self.path.clone(),
-                process: read_small(&path).ok().and_then(|text| text.trim().parse().ok()),
+                process: read_text(&path).ok().and_then(|text| text.trim().parse().ok()),
             }),
             Err(TryLockError::Error(error)) => Err(LedgerError::io("lock", &path)(error)),
         }
@@ -140,10 +138,4 @@ pub(crate) fn create_key(path: &Path) -> io::Result<bool> {
         placed => placed.is_ok(),
     };
     File::open(folder)?.sync_all().map(|()| created)
-}
-
-fn read_small(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_SMALL_FILE).read_to_end(&mut bytes)?;
-    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }

@@ -255,7 +255,7 @@ impl Supervisor {
             let wiring = Wiring { plan: &self.plan, pipeline, kit: &self.kit };
             let live = self.live.get_mut(&pipeline.name).expect("started before");
             for source in pipeline.from.iter().filter(|source| {
-                matches!(source, Source::Stdin | Source::File(_) | Source::Interval(_))
+                matches!(source, Source::Stdin(_) | Source::File(..) | Source::Interval(_))
             }) {
                 if live.readers.iter().any(|reader| reader.source == *source) {
                     continue;
@@ -270,7 +270,7 @@ impl Supervisor {
         }
         // What stdin has brought cannot be read again, so its reader waits to be wanted.
         self.parked
-            .extract_if(.., |reader| reader.source != Source::Stdin)
+            .extract_if(.., |reader| !matches!(reader.source, Source::Stdin(_)))
             .for_each(|reader| reader.feed.cut());
         Ok(())
     }

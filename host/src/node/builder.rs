@@ -135,7 +135,8 @@ impl NodeBuilder {
         if let Some(path) = &self.outcome_file {
             let unwritable =
                 |error| Error::Failed(format!("cannot write {}: {error}", path.display()));
-            self.observers.push(Arc::new(OutcomeFile::create(path).map_err(unwritable)?));
+            let file = OutcomeFile::create(path, &self.control).map_err(unwritable)?;
+            self.observers.push(Arc::new(file));
         }
         self.observers
             .extend([workshop.calls.clone() as Arc<dyn Observer>, workshop.executions.clone()]);

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, IsTerminal};
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::io::{self, IsTerminal, Read};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,12 +16,15 @@ use super::destinations::Wiring;
 use super::door::largest_input;
 use crate::config::{PipelinePlan, Plan};
 use crate::connectors::mqtt::{self, BrokerSettings, Filter, Subscription};
-use crate::connectors::{Feed, Source, read_lines};
+use crate::connectors::{Feed, Framing, Messages, Source, read_lines};
 use crate::ledger::Ledger;
 use crate::pipeline::{Halt, Inbox, Running};
 
 /// A session that brings nothing for this long has no backlog left.
 const QUIET: Duration = Duration::from_millis(100);
+
+/// The reader of stdin holds a part of a message, so no other can take over from it.
+static STDIN_FRAMING: OnceLock<Framing> = OnceLock::new();
 
 /// Refuses a plan whose input files cannot be read, before any input is touched. Those that
 /// the `running` plan has opened may be gone by now.
@@ -30,7 +33,11 @@ pub(super) fn check_files(plan: &Plan, running: Option<&Plan>) -> Result<(), Err
         running.iter().flat_map(|plan| &plan.pipelines).flat_map(|p| &p.from).collect();
     for pipeline in &plan.pipelines {
         for source in pipeline.from.iter().filter(|source| !open.contains(source)) {
-            let Source::File(path) = source else { continue };
+            if matches!(source, Source::Stdin(new) if STDIN_FRAMING.get().is_some_and(|it| it != new))
+            {
+                return Err(Error::Failed("a new `format` for stdin needs a restart".into()));
+            }
+            let Source::File(path, _) = source else { continue };
             let path = plan.folder.join(path);
             let readable = path.metadata().and_then(|found| match found.is_dir() {
                 true => Err(io::ErrorKind::IsADirectory.into()),
@@ -84,12 +91,15 @@ impl Reader {
         source: &Source,
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Self, Error> {
-        let path: Option<PathBuf> = match source {
-            Source::File(path) => Some(wiring.plan.folder.join(path)),
-            _ => None,
+        let (path, framing): (Option<PathBuf>, _) = match source {
+            Source::File(path, framing) => (Some(wiring.plan.folder.join(path)), *framing),
+            Source::Stdin(framing) => (None, *STDIN_FRAMING.get_or_init(|| *framing)),
+            _ => (None, Framing::default()),
         };
+        let written: &Path = if let Source::File(path, _) = source { path } else { "-".as_ref() };
+        let for_json = format!(r#"`from = {{ file = {written:?}, format = "json" }}`"#);
         let pipeline = &wiring.pipeline.name;
-        if *source == Source::Stdin && io::stdin().is_terminal() {
+        if matches!(source, Source::Stdin(_)) && io::stdin().is_terminal() {
             tracing::info!(%pipeline, "type a message on each line; Ctrl-D ends the input");
         }
         let file = path.as_deref().unwrap_or("/dev/stdin".as_ref()).metadata().ok();
@@ -102,20 +112,22 @@ impl Reader {
             (reader.clone(), wiring.kit.control.clone(), wiring.limit());
         let thread =
             std::thread::Builder::new().name(format!("read {pipeline}")).spawn(move || {
+                let pump = |input: Box<dyn Read>| {
+                    read_lines(Messages::new(input, framing, limit, for_json), &feed, &control)
+                };
                 // Opened here, because opening a named pipe waits for its writer.
                 let read = match (&source, &path) {
                     (Source::Interval(interval), _) => {
                         interval.run(&feed, &control);
                         Ok(())
                     }
-                    (_, Some(path)) => {
-                        File::open(path).and_then(|file| read_lines(file, limit, &feed, &control))
-                    }
-                    (_, None) => read_lines(io::stdin(), limit, &feed, &control),
+                    (_, Some(path)) => File::open(path).and_then(|file| pump(Box::new(file))),
+                    (_, None) => pump(Box::new(io::stdin())),
                 };
                 if let Err(error) = read {
                     let name = path.map_or("stdin".into(), |path| path.display().to_string());
-                    control.halt(Halt::Fault(format!("cannot read {name}: {error}")));
+                    // What stdin has brought so far cannot be read again.
+                    control.drain_for(Halt::Fault(format!("cannot read {name}: {error}")));
                 }
                 ended.store(true, SeqCst);
                 on_end();

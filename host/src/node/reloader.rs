@@ -222,7 +222,7 @@ impl Reloader {
             }
             for source in &pipeline.from {
                 match source {
-                    Source::File(path) if !plan.folder.join(path).exists() => {
+                    Source::File(path, _) if !plan.folder.join(path).exists() => {
                         self.watcher.add(plan.folder.join(path))
                     }
                     _ => {}

@@ -1,6 +1,7 @@
 //! How a node is told to end, and how every thread hears of it.
 
 use std::collections::BTreeSet;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -27,6 +28,7 @@ pub(crate) struct Control {
     /// The pipelines that a reload waits for.
     pressed: Mutex<BTreeSet<String>>,
     cause: Mutex<Option<Halt>>,
+    drained_for: OnceLock<Halt>,
     for_threads: Condvar,
     for_tasks: Notify,
 }
@@ -35,6 +37,12 @@ impl Control {
     /// Inputs take no more, and what they have taken is finished.
     pub fn drain(&self) {
         self.enter(DRAINING, None);
+    }
+
+    /// Drains, and then ends as if it had halted for this cause.
+    pub fn drain_for(&self, cause: Halt) {
+        let _ = self.drained_for.set(cause);
+        self.drain();
     }
 
     /// Work stops at once. What is not yet safe stays unacknowledged. The first cause stands.
@@ -69,7 +77,10 @@ impl Control {
     }
 
     pub fn cause(&self) -> Option<Halt> {
-        self.cause.lock().clone()
+        match (self.cause.lock().clone(), self.drained_for.get()) {
+            (halt @ Some(Halt::Fault(_)), _) | (halt, None) => halt,
+            (_, drained_for) => drained_for.cloned(),
+        }
     }
 
     /// Sleeps, unless the node halts first. Answers whether the whole time passed.

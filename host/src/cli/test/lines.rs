@@ -1,6 +1,6 @@
 //! Tries a stage on lines from standard input.
 
-use std::io::{self, BufRead, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -9,20 +9,22 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Map, Value, json};
 
 use crate::cli::{Common, answer, escaped, tell};
+use crate::connectors::{Framing, Messages};
 use crate::node::cases::{Bench, Observed, Rig, shown, try_out};
 use crate::observe::text::escaped_json;
+use crate::pipeline::Item;
 use crate::stages::WasmSettings;
 use crate::{Message, Verdict};
-
-const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub(super) fn run(
     bench: &mut Bench,
     stage: &Path,
     settings: &WasmSettings,
+    framing: Framing,
     common: &Common,
 ) -> anyhow::Result<ExitCode> {
-    let (read, usage) = try_out(bench, stage, settings, |rig, logs| feed(rig, logs, common.json))?;
+    let (read, usage) =
+        try_out(bench, stage, settings, |rig, logs| feed(rig, logs, framing, common.json))?;
     read.context("cannot read standard input")?;
     if common.json {
         answer(json!({ "usage": usage }));
@@ -32,13 +34,14 @@ pub(super) fn run(
     Ok(ExitCode::SUCCESS)
 }
 
-fn feed(rig: &mut Rig, logs: &dyn Fn() -> Vec<String>, json: bool) -> io::Result<()> {
-    let (mut input, mut line) = (io::stdin().lock(), Vec::new());
-    if input.is_terminal() {
+fn feed(
+    rig: &mut Rig,
+    logs: &dyn Fn() -> Vec<String>,
+    framing: Framing,
+    json: bool,
+) -> io::Result<()> {
+    if io::stdin().is_terminal() {
         tell("type a message on each line, and end with Ctrl-D");
-    }
-    if input.fill_buf()?.starts_with(BYTE_ORDER_MARK) {
-        input.consume(BYTE_ORDER_MARK.len());
     }
     let show = |number: Option<u64>, given: &[u8], seen: &Observed| {
         let report = match json {
@@ -48,30 +51,17 @@ fn feed(rig: &mut Rig, logs: &dyn Fn() -> Vec<String>, json: bool) -> io::Result
         // Most stages have no tick, and so nothing to tell of one.
         report == "closing tick: continue" || writeln!(io::stdout(), "{report}").is_ok()
     };
-    for number in 1.. {
-        let Some(size) = read_line(&mut input, &mut line, rig.max_message())? else { break };
-        if !line.trim_ascii().is_empty() && !show(Some(number), &line, &rig.give_line(&line, size))
-        {
-            break;
-        }
+    let mut input =
+        Messages::new(io::stdin(), framing, rig.max_message(), "`--format json`".into());
+    let (mut more, mut is_read) = (true, true);
+    while more && is_read {
+        more = input.read(|line, Item { message, form, .. }| {
+            let given = message.payload();
+            is_read = is_read && show(Some(line), given, &rig.give_line(given, form));
+        })?;
     }
     show(None, &[], &rig.tick(true));
     Ok(())
-}
-
-/// Gives the line's whole size. Of one that is over `max`, only the start is kept.
-fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>, max: usize) -> io::Result<Option<u64>> {
-    line.clear();
-    let room = max + "\r\n".len();
-    if input.take(room as u64).read_until(b'\n', line)? == 0 {
-        return Ok(None);
-    }
-    let is_whole = line.pop_if(|byte| *byte == b'\n').is_some() || line.len() < room;
-    if is_whole {
-        line.pop_if(|byte| *byte == b'\r');
-    }
-    let rest = if is_whole { 0 } else { input.skip_until(b'\n')?.saturating_sub(1) };
-    Ok(Some((line.len() + rest) as u64))
 }
 
 /// `number` is that of the line, and `None` for the closing tick.

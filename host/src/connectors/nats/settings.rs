@@ -1,7 +1,7 @@
 //! The `[brokers.NAME]` table of a NATS broker, and what an input asks of one.
 
 use std::path::{Path, PathBuf};
-use std::{fmt, fs, time::Duration};
+use std::{fmt, time::Duration};
 
 use async_nats::ConnectOptions;
 use schemars::JsonSchema;
@@ -11,6 +11,7 @@ use url::{Host, Url};
 use super::Filter;
 use crate::connectors::Tls;
 use crate::settings::{List, Period, Secret, Within};
+use crate::text::read_keys;
 
 const PORT: u16 = 4222;
 
@@ -54,10 +55,9 @@ impl Settings {
         let Some(path) = self.credentials.as_ref().map(|path| folder.join(path)) else {
             return Ok(());
         };
-        let text = fs::read_to_string(&path)
-            .map_err(|why| format!("cannot read {}: {why}", path.display()))?;
-        // The parser wants a line's end after the last line, and its error may repeat the seed.
-        let text = text + "\n";
+        let text =
+            read_keys(&path).map_err(|why| format!("cannot read {}: {why}", path.display()))?;
+        // The parser's own error may repeat the seed.
         ConnectOptions::with_credentials(&text)
             .map_err(|_| format!("{} does not hold a user's JWT and seed", path.display()))?;
         self.credentials_text = Hidden(text);

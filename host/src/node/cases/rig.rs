@@ -152,8 +152,7 @@ impl Rig {
     }
 
     /// A line of input, or the start of one that is `size` bytes in all.
-    pub fn give_line(&mut self, line: &[u8], size: u64) -> Observed {
-        let form = if size > line.len() as u64 { Form::Oversize(size) } else { Form::Raw };
+    pub fn give_line(&mut self, line: &[u8], form: Form) -> Observed {
         self.admit(Message::new("", line), form)
     }
 

@@ -1,11 +1,14 @@
 //! The file of a recording, which only ever holds whole lines.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, Read, Write};
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use serde::de::IgnoredAny;
+
 use super::START;
+use crate::text::{Content, MARK, Utf8};
 
 const PRIVATE: u32 = 0o600;
 
@@ -26,11 +29,17 @@ pub(super) fn inspect(path: &Path) -> io::Result<()> {
     }
     let mut start = Vec::new();
     let file = File::options().read(true).append(true).open(path)?;
-    file.take(START.len() as u64).read_to_end(&mut start)?;
-    match START.starts_with(&start) {
-        true => Ok(()),
-        false => Err(io::Error::other("it holds something other than a recording")),
+    file.take(4 * START.len() as u64).read_to_end(&mut start)?;
+    let is_recording = |text: &[u8]| text.iter().zip(START).all(|(a, b)| a == b);
+    if is_recording(start.strip_prefix(MARK).unwrap_or(&start)) {
+        return Ok(());
     }
+    let mut converted = Vec::new();
+    let _ = Utf8::new(&start[..], Content::Text).read_to_end(&mut converted);
+    Err(io::Error::other(match converted.starts_with(START) {
+        true => "it is a recording in UTF-16; save it as UTF-8, so that more can be added",
+        false => "it holds something other than a recording",
+    }))
 }
 
 impl Tape {
@@ -42,8 +51,12 @@ impl Tape {
         if found.mode() & 0o077 != 0 {
             file.set_permissions(Permissions::from_mode(PRIVATE))?;
         }
-        let size = end_of_last_line(&file, found.len())?;
-        if size < found.len() {
+        let mut size = end_of_last_line(&file, found.len())?;
+        if size < found.len() && is_whole_from(&file, size)? {
+            // An editor has saved it with no end to its last line.
+            (&file).write_all(b"\n")?;
+            size = found.len() + 1;
+        } else if size < found.len() {
             tracing::warn!("the last line of {} was cut short, and is removed", path.display());
             file.set_len(size)?;
         }
@@ -67,6 +80,12 @@ impl Tape {
         self.size += lines.len() as u64;
         Ok(())
     }
+}
+
+fn is_whole_from(mut file: &File, start: u64) -> io::Result<bool> {
+    file.seek(SeekFrom::Start(start))?;
+    let line = BufReader::new(Utf8::new(file, Content::Text));
+    Ok(serde_json::from_reader::<_, IgnoredAny>(line).is_ok())
 }
 
 fn end_of_last_line(file: &File, mut end: u64) -> io::Result<u64> {

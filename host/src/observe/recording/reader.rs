@@ -9,9 +9,10 @@ use serde::de::IgnoredAny;
 use super::{Captured, START};
 use crate::message::envelope_limit;
 use crate::settings::Size;
+use crate::text::{Content, Utf8};
 
 pub(crate) struct Reader {
-    input: BufReader<File>,
+    input: BufReader<Utf8<File>>,
     text: Vec<u8>,
     longest: u64,
     /// The number of the latest line, from 1.
@@ -29,7 +30,8 @@ impl Reader {
     pub fn open(path: &Path, max_message: usize) -> io::Result<Self> {
         // The message as it passed and as it ended, and the metadata of both.
         let longest = 2 * envelope_limit(max_message) as u64 + Size::mib(16).0;
-        Ok(Self { input: BufReader::new(File::open(path)?), text: Vec::new(), longest, line: 0 })
+        let input = BufReader::new(Utf8::new(File::open(path)?, Content::Text));
+        Ok(Self { input, text: Vec::new(), longest, line: 0 })
     }
 
     /// The error is about `self.line`.

@@ -22,7 +22,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Value, String> {
     let value = Strict { depth: 0, values: &Cell::new(0) }.deserialize(&mut parser);
     value.and_then(|value| parser.end().map(|()| value)).map_err(|error| match error.is_data() {
         true => format!("the parameters {error}"),
-        false => format!("the parameters are not JSON: {error}"),
+        false => format!("the parameters are not JSON: {error}{}", crate::text::json_hint(bytes)),
     })
 }
 

@@ -116,7 +116,9 @@ fn parse(file: &str, text: &str) -> Result<PolicySet, String> {
         });
         let expected = label.as_ref().and_then(|label| label.label()).map(String::from);
         let hints = expected.into_iter().chain(error.help().map(|help| help.to_string()));
+        let lookalike = label.as_ref().map(|label| crate::text::hint_at(text, label.offset()));
         hints.fold(format!("{file}{place}: {error}"), |all, hint| format!("{all}; {hint}"))
+            + &lookalike.unwrap_or_default()
     })
 }
 

@@ -165,8 +165,9 @@ pub(super) struct Setting {
 impl World {
     pub fn parse(file: &str, text: &str) -> Result<Self, String> {
         let entities = Entities::from_json_str(text, None);
+        let hint = || crate::text::json_hint(text.as_bytes());
         Ok(Self {
-            entities: entities.map_err(|error| format!("{file}: {}", causes(&error)))?,
+            entities: entities.map_err(|error| format!("{file}: {}{}", causes(&error), hint()))?,
             sha256: Some(hex::encode(Sha256::digest(text))),
             by_client: Mutex::default(),
         })

@@ -192,8 +192,10 @@ impl Documents {
         let path = url.to_file_path().ok().filter(|_| url.scheme() == "file");
         let path = path.ok_or("no schema is fetched; save it as a file, and refer to that")?;
         let parse = |path: &PathBuf| {
-            serde_json::from_str(&(self.read)(path)?)
-                .map_err(|why| format!("it is not JSON: {why}"))
+            let text = (self.read)(path)?;
+            serde_json::from_str(&text).map_err(|why| {
+                format!("it is not JSON: {why}{}", crate::text::json_hint(text.as_bytes()))
+            })
         };
         self.seen.lock().entry(path).or_insert_with_key(parse).clone()
     }

@@ -15,12 +15,13 @@ pub(super) use fields::{Entry, Fields, Table};
 use super::rig::{Entrance, entrance};
 use super::{STAGE_FILE, Swaps};
 use crate::config::{
-    Base, Config, ConfigError, Document, Origin, PipelinePlan, Plan, Problem, Spot, read_text,
+    Base, Config, ConfigError, Document, Origin, PipelinePlan, Plan, Problem, Spot,
 };
 use crate::message::PublicKey;
 use crate::observe::recording::Captured;
 use crate::settings::{Count, List, Period, Within, suggest};
 use crate::stages::WasmSettings;
+use crate::text::read_text;
 
 const STAGE_KEYS: [&str; 4] = ["config", "fuel", "memory", "deadline"];
 const NODE_KEYS: [&str; 3] = ["allow-http", "personality", "now"];
