@@ -16,6 +16,8 @@ mod http_out;
 mod languages;
 mod layout;
 mod library;
+#[cfg(target_os = "linux")]
+mod limits;
 mod lineage;
 mod mqtt;
 mod observing;

@@ -14,6 +14,10 @@ mod message;
 mod node;
 mod observe;
 mod pipeline;
+#[cfg(fuzzing)]
+pub mod properties;
+#[cfg(all(test, not(fuzzing)))]
+mod properties;
 mod settings;
 mod stages;
 mod text;

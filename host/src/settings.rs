@@ -430,7 +430,8 @@ pub(crate) fn suggest<'k>(wrong: &str, known: impl IntoIterator<Item = &'k str>)
 }
 
 fn closest<'k>(wrong: &str, known: impl IntoIterator<Item = &'k str>) -> Option<&'k str> {
-    let wrong = wrong.to_lowercase().replace('_', "-");
+    // Its start is enough to be far from any name, and a distance takes time for each letter.
+    let wrong = wrong[..wrong.floor_char_boundary(256)].to_lowercase().replace('_', "-");
     let scored = known.into_iter().map(|name| {
         let plain = name.to_lowercase().replace('_', "-");
         let related = wrong.len() > 2 && (plain.starts_with(&wrong) || wrong.starts_with(&plain));

@@ -111,6 +111,14 @@ impl Process {
         String::from_utf8(ps.unwrap().stdout).unwrap().trim().parse().unwrap()
     }
 
+    /// The most resident memory that it has had.
+    #[cfg(target_os = "linux")]
+    pub fn peak_kilobytes(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse().unwrap()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }

@@ -1,5 +1,6 @@
 //! Reads typed settings out of a TOML document, noting every problem with its place.
 
+pub(super) mod bounds;
 mod inherit;
 mod wording;
 
@@ -10,6 +11,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 
 use super::problem::{Origin, Problem};
+use bounds::MAX_PROBLEMS;
 use wording::{in_our_words, syntax_error, unseen_in};
 
 type Value<'s> = Spanned<DeValue<'s>>;
@@ -41,25 +43,24 @@ impl<'s> Document<'s> {
         let at = |span: Range<usize>, message: String| {
             Problem::new(Origin::at(file, source, span), message)
         };
+        bounds::check_depth(source).map_err(|(span, why)| vec![at(span, why)])?;
         let (table, errors) = DeTable::parse_recoverable(source);
-        let mut problems: Vec<_> = errors
-            .iter()
+        let mut problems: Vec<_> = bounds::by_line(source, &errors)
             .map(|error| {
                 let span = error.span().unwrap_or_default();
                 at(span.clone(), syntax_error(source, span, error.message()))
             })
             .collect();
         if !problems.is_empty() {
-            // One slip can set off several errors on its line.
-            problems.sort_by_key(Problem::line);
-            problems.dedup_by_key(|problem| problem.line());
-            return Err(problems);
+            return Err(bounds::closed(file, problems));
         }
         let mut root = Spanned::new(0..0, DeValue::Table(table.into_inner()));
         let mut faults = Vec::new();
         expand_all(&mut root, &mut |span, message| {
-            faults.push(span.clone());
-            problems.push(at(span, message));
+            if faults.len() < MAX_PROBLEMS {
+                faults.push(span.clone());
+                problems.push(at(span, message));
+            }
         });
         let mut warnings = Vec::new();
         unseen_in(&root, source, &mut |span, message| warnings.push(at(span, message)));
@@ -74,7 +75,12 @@ impl<'s> Document<'s> {
 
     /// The problems and the warnings.
     pub fn findings(&self) -> (Vec<Problem>, Vec<Problem>) {
-        (self.problems.take(), self.warnings.take())
+        (bounds::closed(self.file, self.problems.take()), self.warnings.take())
+    }
+
+    /// From then on no problem is noted, so nothing counts as sound.
+    fn is_given_up(&self) -> bool {
+        self.faults.borrow().len() >= MAX_PROBLEMS
     }
 
     fn origin(&self, span: Range<usize>) -> Origin {
@@ -86,7 +92,7 @@ impl<'s> Document<'s> {
 
     /// Only the first problem of a place is noted, as later ones tend to follow from it.
     fn note(&self, span: Range<usize>, message: impl fmt::Display) {
-        if self.faults.borrow().contains(&span) {
+        if self.is_given_up() || self.faults.borrow().contains(&span) {
             return;
         }
         self.faults.borrow_mut().push(span.clone());
@@ -145,7 +151,8 @@ impl<'d> Spot<'d> {
 
     /// Whether no problem has been found in it so far.
     pub fn is_sound(&self) -> bool {
-        !self.document.faults.borrow().iter().any(|span| holds(self.value, span))
+        !self.document.is_given_up()
+            && !self.document.faults.borrow().iter().any(|span| holds(self.value, span))
     }
 
     /// The values of a table whose keys have been refused.
@@ -199,6 +206,7 @@ impl<'d> Spot<'d> {
         loop {
             let error = match read(value.clone().into()) {
                 Ok(settings) => return Some(settings),
+                Err(_) if self.document.is_given_up() => return None,
                 Err(error) => error,
             };
             let span = error.span().unwrap_or(value.span());

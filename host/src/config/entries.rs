@@ -7,8 +7,9 @@ use serde::{Deserialize, de::IntoDeserializer};
 
 use super::document::Spot;
 use super::plan::{Base, Entry, PipelinePlan, What};
-use super::rules::Place;
+use super::rules::{Place, too_many_stages};
 use crate::message::Kinds;
+use crate::pipeline::MAX_STAGES;
 use crate::settings::{List, Name, Period, suggest};
 use crate::stages::{Builtin, Rollback, WasmSettings, with_wasm_keys};
 
@@ -55,6 +56,9 @@ struct Pending<'d> {
 
 /// Places `entries`. Those at one place keep their order, and one may name a later one.
 pub(super) fn place_all(pipeline: &mut PipelinePlan, entries: &[Spot<'_>]) {
+    if let Some(extra) = entries.get(MAX_STAGES) {
+        return extra.error(too_many_stages());
+    }
     let mut pending: Vec<_> = entries.iter().filter_map(|spot| read(pipeline, spot)).collect();
     let mut anchors: Vec<_> = pipeline.stages.names().map(String::from).collect();
     anchors.reverse();

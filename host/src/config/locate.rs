@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
 
+use super::document::bounds::check_depth;
 use super::{NodeSettings, document::expand};
 use crate::text::read_text;
 
@@ -13,7 +14,8 @@ pub(crate) fn locate_data(file: &Path) -> Result<PathBuf, String> {
 }
 
 /// It never guesses: the default folder may be that of another config beside this one.
-fn data_in(text: &str) -> Result<PathBuf, String> {
+pub(super) fn data_in(text: &str) -> Result<PathBuf, String> {
+    check_depth(text).map_err(|(_, why)| why)?;
     let (root, errors) = DeTable::parse_recoverable(text);
     let node = root.get_ref().get("node").and_then(|node| node.get_ref().as_table());
     if let Some(data) = node.and_then(|node| node.get("data")) {

@@ -15,6 +15,8 @@ mod pipeline;
 mod plan;
 mod policies;
 mod problem;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod reach;
 mod rules;
 mod sagas;
@@ -47,6 +49,9 @@ use crate::connectors::Tls;
 use crate::settings::Name;
 use crate::stages::Governance;
 use crate::text::read_text;
+
+/// Each takes two threads, and some checks compare every pair.
+const MAX_PIPELINES: usize = 1000;
 
 /// A checked config. Stage files are not read until a node starts.
 #[derive(Clone, Debug)]
@@ -109,6 +114,11 @@ impl Config {
 
     fn read(file: &str, text: &str, folder: &Path) -> Result<Self, ConfigError> {
         let document = Document::parse(file, text).map_err(ConfigError::new)?;
+        let pipelines = document.root().get("pipelines");
+        if pipelines.is_some_and(|all| all.keys().len() > MAX_PIPELINES) {
+            let why = format_args!("a node has at most {MAX_PIPELINES} pipelines");
+            return Err(Problem::new(Origin::whole(file), why).into());
+        }
         let plan = read_plan(&document.root(), folder);
         let untried = trials::of(&document.root());
         let (problems, warnings) = document.findings();

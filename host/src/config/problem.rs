@@ -4,7 +4,13 @@ use std::{fmt, ops::Range, path::PathBuf};
 
 use serde::Serialize;
 
+use crate::pipeline::clip;
 use crate::stages::WasmSettings;
+
+/// A longer line is not quoted: to find its secrets would take too long.
+const MAX_LINE: usize = 8 << 10;
+/// A message may repeat a key or a value.
+const MAX_MESSAGE: usize = 4 << 10;
 
 /// A place in a config file.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -13,8 +19,9 @@ pub(crate) struct Origin {
     /// From 1. 0 if the fault is in no one line.
     pub line: usize,
     pub column: usize,
-    /// The whole line.
+    /// The whole line, unless it is too long to quote.
     pub text: String,
+    /// Of the marks under it. 0 if it is not quoted.
     #[serde(skip)]
     width: usize,
 }
@@ -36,7 +43,8 @@ impl Origin {
         let line_start = source[..start].rfind('\n').map_or(0, |at| at + 1);
         let text = source[line_start..].lines().next().unwrap_or_default();
         let end = source.floor_char_boundary(span.end).min(line_start + text.len()).max(start);
-        let mut shown = masked(text);
+        let is_quoted = text.len() <= MAX_LINE;
+        let mut shown = masked(if is_quoted { text } else { "" });
         if is_among_headers(&source[..line_start]) {
             shown =
                 starred(&shown, shown.find(['=', ':']).map(|at| at + 1..shown.len()).as_slice());
@@ -46,13 +54,16 @@ impl Origin {
             line: source[..start].matches('\n').count() + 1,
             column: source[line_start..start].chars().count() + 1,
             text: shown.replace(char::is_control, " "),
-            width: source[start..end].chars().count().max(1),
+            width: if is_quoted { source[start..end].chars().count().max(1) } else { 0 },
         }
     }
 }
 
 /// The line with stars for what may be a secret, even under a misspelt key.
 pub(super) fn masked(line: &str) -> String {
+    if line.len() > MAX_LINE {
+        return format!("({} bytes)", line.len());
+    }
     const TELLING: [&str; 10] = [
         "header",
         "pass",
@@ -122,7 +133,7 @@ pub struct Problem {
 
 impl Problem {
     pub(crate) fn new(origin: Origin, message: impl fmt::Display) -> Self {
-        Self { message: message.to_string(), origin }
+        Self { message: clip(&message.to_string(), MAX_MESSAGE).into(), origin }
     }
 
     /// What is wrong, and what to do about it.
@@ -142,6 +153,7 @@ impl fmt::Display for Problem {
         match (file.as_str(), line) {
             ("", _) => f.write_str(&self.message),
             (_, 0) => write!(f, "{file}: {}", self.message),
+            _ if *width == 0 => write!(f, "{file}:{line}:{column}: {}", self.message),
             _ => {
                 // A line can be of any length, and a formatter's width cannot.
                 let skip = column.saturating_sub(120);

@@ -59,9 +59,7 @@ impl PipelinePlan {
             ));
         }
         if self.stages.names().count() >= MAX_STAGES && !matches!(place, Place::Replace(_)) {
-            return Err(format!(
-                "a pipeline has at most {MAX_STAGES} stages; send on to another for more"
-            ));
+            return Err(too_many_stages());
         }
         let placed = match place {
             Place::Before(anchor) => self.stages.insert_before(&self.resolve(anchor), name, entry),
@@ -152,6 +150,10 @@ impl PipelinePlan {
             }
         }
     }
+}
+
+pub(super) fn too_many_stages() -> String {
+    format!("a pipeline has at most {MAX_STAGES} stages; send on to another for more")
 }
 
 fn how_to_turn_off(role: &str) -> String {

@@ -9,6 +9,8 @@ mod lines_in;
 mod lines_out;
 pub(crate) mod mqtt;
 pub(crate) mod nats;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod source;
 mod state;
 mod target;

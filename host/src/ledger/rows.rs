@@ -144,7 +144,7 @@ impl Entry {
 
     /// The message as its envelope alone has it, with the id that is written there.
     pub fn envelope(&self) -> Result<Message, String> {
-        Message::from_envelope(&self.stored.as_ref()?.envelope).map_err(|why| why.to_string())
+        Message::from_own_envelope(&self.stored.as_ref()?.envelope).map_err(|why| why.to_string())
     }
 }
 

@@ -7,6 +7,9 @@ use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess,
 use serde_json::value::RawValue;
 use smol_str::SmolStr;
 
+/// Each step is a call, and the parser allows 127 of them.
+const MAX_STEPS: usize = 100;
+
 #[derive(Clone, Debug, PartialEq, Deserialize, schemars::JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(with = "String")]
@@ -22,6 +25,9 @@ impl TryFrom<String> for Pointer {
         let Some(path) = text.strip_prefix('/') else {
             return Err(format!("a JSON pointer starts with `/`; did you mean `/{text}`?"));
         };
+        if path.split('/').count() > MAX_STEPS {
+            return Err(format!("a JSON pointer has at most {MAX_STEPS} steps"));
+        }
         let steps = path.split('/').map(|step| step.replace("~1", "/").replace("~0", "~"));
         Ok(Self { steps: steps.collect(), text })
     }
@@ -95,7 +101,9 @@ impl<'de> Visitor<'de> for Walk<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
-        let wanted = self.0[0].parse::<usize>().ok();
+        // An index has no sign and no leading zero.
+        let is_index = self.0[0] == "0" || !self.0[0].starts_with(['0', '+']);
+        let wanted = self.0[0].parse::<usize>().ok().filter(|_| is_index);
         let mut found = None;
         for index in 0.. {
             if Some(index) == wanted {

@@ -78,7 +78,7 @@ impl Stored {
     }
 
     pub fn restore(&self) -> Result<Message, String> {
-        let mut message = Message::from_envelope(&self.envelope).map_err(|e| e.to_string())?;
+        let mut message = Message::from_own_envelope(&self.envelope).map_err(|e| e.to_string())?;
         let local: Local = serde_json::from_str(&self.local).map_err(|e| e.to_string())?;
         let fields = message.edit_local();
         for (name, value) in &local.meta {
@@ -89,7 +89,8 @@ impl Stored {
         fields.trace =
             local.lineage.map(|(tree, trip)| Arc::new(Trace { tree, trip, ..Trace::default() }));
         fields.key_template = local.key_template.map(Template::try_from).transpose()?.map(Arc::new);
-        let original = local.original.map(|envelope| Message::from_envelope(envelope.as_bytes()));
+        let original =
+            local.original.map(|envelope| Message::from_own_envelope(envelope.as_bytes()));
         fields.original = original.transpose().map_err(|e| e.to_string())?;
         match local.arrived_as.as_deref().and_then(Id::parse) {
             Some(id) => fields.identity = Identity::Edited(id),

@@ -144,12 +144,16 @@ impl Template {
             Place::Url | Place::Header => why,
             _ => format!("template `{}`: {why}", self.source),
         };
+        let too_long = || fault(format!("the result is over {MAX_RENDERED} bytes"));
         let mut out = String::new();
         for part in &self.parts {
             match part {
                 Part::Text(text) => out.push_str(text),
                 Part::Value { name, field, spans_levels } => {
                     let value = field.read(message, name).map_err(fault)?;
+                    if out.len() + value.len() > MAX_RENDERED {
+                        return Err(too_long());
+                    }
                     place.append(&mut out, &value, *spans_levels).map_err(|why| {
                         let shown: String = value.chars().take(80).collect();
                         fault(format!("`{{{name}}}` is {shown:?}, which {why}"))
@@ -160,7 +164,7 @@ impl Template {
         match out.len() {
             0 => Err(fault("the result is empty".into())),
             1..=MAX_RENDERED => Ok(out.into()),
-            _ => Err(fault(format!("the result is over {MAX_RENDERED} bytes"))),
+            _ => Err(too_long()),
         }
     }
 }
@@ -294,6 +298,25 @@ mod tests {
         }
         assert!(render("{/a}", Place::Key, r#"{"a":nan}"#).unwrap_err().contains("not JSON"));
         assert!(render("{to}", Place::Key, "").unwrap_err().contains("has no `to`"));
+    }
+
+    #[test]
+    fn an_index_has_one_spelling() {
+        assert_eq!(render("{/0}{/1}", Place::Key, "[7,8]").unwrap(), "78");
+        assert_eq!(render("{/01}", Place::Key, r#"{"01":9}"#).unwrap(), "9");
+        for template in ["{/01}", "{/+1}", "{/00}"] {
+            assert!(render(template, Place::Key, "[7,8]").unwrap_err().contains("has no"));
+        }
+    }
+
+    #[test]
+    fn a_pointer_and_a_result_are_bounded() {
+        let payload = format!("{}7{}", "[".repeat(100), "]".repeat(100));
+        let steps = |count| render(&format!("{{{}}}", "/0".repeat(count)), Place::Key, &payload);
+        assert_eq!(steps(100).unwrap(), "7");
+        assert!(steps(101).unwrap_err().contains("at most 100 steps"));
+        let long = |count| render("{/0}", Place::Key, &format!("[\"{}\"]", "x".repeat(count)));
+        assert!(long(65_535).is_ok() && long(65_536).unwrap_err().contains("over 65535 bytes"));
     }
 
     #[test]

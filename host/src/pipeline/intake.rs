@@ -61,11 +61,16 @@ impl Intake {
                     }
                     Err(error) => {
                         arrive(message);
-                        tracing::debug!(pipeline = %env.pipeline, "dropped: {error}");
-                        return Err(Verdict::drop(match error {
+                        let reason = match error {
                             EnvelopeError::Malformed(_) => "malformed",
                             EnvelopeError::UnsupportedFormat(_) => "unsupported_format",
-                        }));
+                            EnvelopeError::TooLarge => {
+                                keep_start(message, message.payload().len() as u64);
+                                return Err(Failure::new(Reason::TooLarge, error).into());
+                            }
+                        };
+                        tracing::debug!(pipeline = %env.pipeline, "dropped: {error}");
+                        return Err(Verdict::drop(reason));
                     }
                 }
             }
@@ -115,10 +120,14 @@ pub(crate) fn sealed_meta(message: &Message) -> Option<&str> {
     names.find(|name| is_reserved_meta(name) && !TraceParent::is_own_meta(name))
 }
 
-/// The dead letter of an oversize message keeps only its start, and says so.
 fn cut_short(message: &mut Message, size: u64, env: &Env) -> Verdict {
+    keep_start(message, size);
+    Failure::oversize(size, env).into()
+}
+
+/// The dead letter of an oversize message keeps only its start, and says so.
+fn keep_start(message: &mut Message, size: u64) {
     let start = message.payload().iter().copied().take(Item::OVERSIZE_KEPT).collect();
     message.set_payload(start);
     message.set_meta("host.truncated", Some(&size.to_string()));
-    Failure::oversize(size, env).into()
 }

@@ -3,6 +3,7 @@
 mod cedar;
 mod code;
 mod definition;
+mod hierarchy;
 mod request;
 mod ruling;
 

@@ -1,5 +1,6 @@
 //! `validate`: checks the parameters against a JSON Schema.
 
+mod allowance;
 mod mismatch;
 mod schema;
 mod unique;

@@ -174,6 +174,7 @@ pub(super) fn check_text(what: &str, text: &str) -> Result<(), String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::connectors::mqtt::properties::model;
 
     fn filter(text: &str) -> Filter {
         text.to_owned().try_into().unwrap()
@@ -237,17 +238,6 @@ mod tests {
             ("{{a}}/{meta.b*}", "{a}/+", false),
         ] {
             assert_eq!(loops(&template(topic), &filter(pattern)), certain, "{topic} {pattern}");
-        }
-    }
-
-    /// The specification's rules, one to a line.
-    fn model(pattern: &[&str], topic: &[&str], first: bool) -> bool {
-        match (pattern, topic) {
-            (["#" | "+", ..], [level, ..]) if first && level.starts_with('$') => false,
-            (["#"], _) | ([], []) => true,
-            (["+", pattern @ ..], [_, topic @ ..]) => model(pattern, topic, false),
-            ([a, pattern @ ..], [b, topic @ ..]) => a == b && model(pattern, topic, false),
-            _ => false,
         }
     }
 

@@ -14,6 +14,8 @@ mod flight;
 mod input;
 mod link;
 mod low_water;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod publisher;
 mod reason;
 mod secure;

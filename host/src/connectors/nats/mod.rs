@@ -7,6 +7,8 @@ mod hand;
 mod input;
 mod item;
 mod link;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod publisher;
 mod puller;
 mod settings;

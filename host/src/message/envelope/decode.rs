@@ -5,10 +5,10 @@ use std::{borrow::Cow, fmt, sync::Arc};
 use base64::Engine;
 use foldhash::HashSet;
 use serde::Deserialize;
-use serde::de::{Deserializer, Error, IgnoredAny, MapAccess, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, Visitor};
 use smol_str::SmolStr;
 
-use super::{BASE64, EnvelopeError, is_node_name};
+use super::{BASE64, ENTRY, EnvelopeError, MAX_FIELDS, is_node_name};
 use crate::message::pairs::Pairs;
 use crate::message::seal::{Given, MAX_STEPS, Proof, SIBLING_ON_RIGHT, STEP, Seal};
 use crate::message::{Fields, Id, Identity, Message, timestamp};
@@ -16,11 +16,24 @@ use crate::message::{Fields, Id, Identity, Message, timestamp};
 impl Message {
     /// Checks the envelope's form alone. Its id and signature are for `verify` to judge.
     pub(crate) fn from_envelope(bytes: &[u8]) -> Result<Self, EnvelopeError> {
+        Self::decode(bytes, MAX_FIELDS)
+    }
+
+    /// One that this node has written. A program that embeds it can give a message any headers.
+    pub(crate) fn from_own_envelope(bytes: &[u8]) -> Result<Self, EnvelopeError> {
+        Self::decode(bytes, usize::MAX)
+    }
+
+    fn decode(bytes: &[u8], room: usize) -> Result<Self, EnvelopeError> {
         let malformed = |why: &dyn fmt::Display| EnvelopeError::Malformed(why.to_string());
         let text = str::from_utf8(bytes).map_err(|error| malformed(&error))?;
-        let decoded = serde_json::from_str::<Wire<'_>>(text)
-            .map_err(|error| malformed(&error))
-            .and_then(|wire| wire.into_message().map_err(|why| malformed(&why)));
+        let mut wire = Wire { room: Room(Some(room)), ..Wire::default() };
+        let mut parser = serde_json::Deserializer::from_str(text);
+        let decoded = match parser.deserialize_map(&mut wire).and_then(|()| parser.end()) {
+            Ok(()) => wire.into_message().map_err(|why| malformed(&why)),
+            Err(_) if wire.room.0.is_none() => Err(EnvelopeError::TooLarge),
+            Err(error) => Err(malformed(&error)),
+        };
         // Another format may have other fields, so its number decides before they do.
         decoded.map_err(|error| match serde_json::from_str(text) {
             Ok(FormatAlone { format }) if format != 1 && text.trim_start().starts_with('{') => {
@@ -39,8 +52,20 @@ struct FormatAlone {
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
+/// What is left for the fields beside the payload. `None` once they have taken more.
+#[derive(Default)]
+struct Room(Option<usize>);
+
+impl Room {
+    fn take<E: Error>(&mut self, bytes: usize) -> Result<(), E> {
+        self.0 = self.0.and_then(|left| left.checked_sub(bytes));
+        self.0.map(drop).ok_or_else(|| E::custom("no room"))
+    }
+}
+
 #[derive(Default)]
 struct Wire<'a> {
+    room: Room,
     format: Option<i64>,
     id: Option<Text<'a>>,
     kind: Option<SmolStr>,
@@ -124,56 +149,65 @@ fn seal(signature: &Text<'_>, proof: Option<&Text<'_>>) -> Result<Seal, &'static
 }
 
 // Written out, because a derived reader lets an unknown field repeat and takes null for absent.
-impl<'de> Deserialize<'de> for Wire<'de> {
-    fn deserialize<D: Deserializer<'de>>(parser: D) -> Result<Self, D::Error> {
-        parser.deserialize_map(Wire::default())
-    }
-}
-
-impl<'de> Visitor<'de> for Wire<'de> {
-    type Value = Self;
+impl<'de> Visitor<'de> for &mut Wire<'de> {
+    type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a JSON object")
     }
 
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
         let mut unknown = HashSet::default();
         while let Some(Text(name)) = map.next_key()? {
             macro_rules! read {
                 ($($field:ident)*) => {
                     match &*name {
                         $(stringify!($field) => self.$field.replace(map.next_value()?).is_some(),)*
-                        _ => map.next_value::<IgnoredAny>().map(|_| !unknown.insert(name.clone()))?,
+                        "headers" => {
+                            let headers = map.next_value_seed(Headers(&mut self.room))?;
+                            self.headers.replace(headers).is_some()
+                        }
+                        _ => {
+                            self.room.take(name.len() + ENTRY)?;
+                            map.next_value::<IgnoredAny>().map(|_| !unknown.insert(name.clone()))?
+                        }
                     }
                 };
             }
             let repeated = read!(format id kind version from_id timestamp payload payload_base64
-                to_id content_key in_reply_to headers signature proof);
+                to_id content_key in_reply_to signature proof);
             if repeated {
                 return Err(A::Error::custom(format_args!("`{name:.64}` is repeated")));
             }
         }
-        Ok(self)
+        let texts = [&self.kind, &self.to_id, &self.content_key, &self.in_reply_to];
+        self.room.take(texts.into_iter().flatten().map(SmolStr::len).sum())
     }
 }
 
-impl<'de> Deserialize<'de> for Pairs {
-    fn deserialize<D: Deserializer<'de>>(parser: D) -> Result<Self, D::Error> {
-        parser.deserialize_map(Pairs::default())
+struct Headers<'r>(&'r mut Room);
+
+impl<'de> DeserializeSeed<'de> for Headers<'_> {
+    type Value = Pairs;
+
+    fn deserialize<D: Deserializer<'de>>(self, parser: D) -> Result<Pairs, D::Error> {
+        parser.deserialize_map(self)
     }
 }
 
-impl<'de> Visitor<'de> for Pairs {
-    type Value = Self;
+impl<'de> Visitor<'de> for Headers<'_> {
+    type Value = Pairs;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object of strings")
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self, A::Error> {
-        let pairs =
-            std::iter::from_fn(|| map.next_entry().transpose()).collect::<Result<_, _>>()?;
-        Self::from_unique(pairs).ok_or_else(|| A::Error::custom("a header name is repeated"))
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Pairs, A::Error> {
+        let mut pairs = Vec::new();
+        while let Some((name, value)) = map.next_entry::<SmolStr, SmolStr>()? {
+            self.0.take(name.len() + value.len() + ENTRY)?;
+            pairs.push((name, value));
+        }
+        Pairs::from_unique(pairs).ok_or_else(|| A::Error::custom("a header name is repeated"))
     }
 }

@@ -12,7 +12,15 @@ pub(crate) enum EnvelopeError {
     Malformed(String),
     #[error("the envelope is of format {0}, and this version reads format 1")]
     UnsupportedFormat(i128),
+    #[error("the envelope's headers and other fields are over the limit of {} MiB", MAX_FIELDS >> 20)]
+    TooLarge,
 }
+
+/// Of all that an envelope holds beside its payload. It is twice what a stage may leave there,
+/// since the host adds to that.
+const MAX_FIELDS: usize = 2 << 20;
+/// What a header or an unknown field counts beside its text.
+const ENTRY: usize = 48;
 
 pub(crate) fn is_node_name(name: &str) -> bool {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);

@@ -127,3 +127,17 @@ fn another_format_is_told_apart_and_unknown_fields_are_not_forwarded() {
     assert!(!message.verified());
     assert_eq!(encode(&message), good);
 }
+
+#[test]
+fn fields_beside_the_payload_are_bounded_but_not_in_the_ledger() {
+    let with_header = |bytes: usize| {
+        // The kind and the header's name have a byte each.
+        let mut message = Message::new("k", "p").with_header("h", &"x".repeat(bytes - 2 - 48));
+        message.stamp(&"edge".into(), 1);
+        message
+    };
+    assert!(Message::from_envelope(&with_header(2 << 20).to_envelope()).is_ok());
+    let over = with_header((2 << 20) + 1);
+    assert!(matches!(Message::from_envelope(&over.to_envelope()), Err(EnvelopeError::TooLarge)));
+    assert!(crate::message::Stored::of(&over).restore().unwrap().has_signed_fields_of(&over));
+}

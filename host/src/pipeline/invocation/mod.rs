@@ -12,6 +12,8 @@ mod duty;
 mod judgement;
 mod leg;
 mod parameters;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod report;
 mod step;
 mod stop;

@@ -13,9 +13,12 @@ use super::ruling::{MAX_LISTED, Ruling};
 use crate::message::Pointer;
 use crate::pipeline::STAGE_STACK;
 use crate::pipeline::invocation::Decision;
+use crate::settings::Size;
 
 /// Of one expression. Cedar recurses, and has no limit of its own.
 const MAX_DEPTH: usize = 100;
+/// Its parser can take two thousand times the room of the text, before it looks at the depth.
+const MAX_TEXT: Size = Size(256 << 10);
 
 pub(super) struct Cedar {
     rules: Rules,
@@ -46,6 +49,11 @@ struct Label {
 
 impl Rules {
     pub fn parse(file: &str, text: &str) -> Result<Self, String> {
+        if text.len() > MAX_TEXT.bytes() {
+            return Err(format!(
+                "{file}: it is over {MAX_TEXT}; move lists to `entities`, or split it"
+            ));
+        }
         let parse = || Self::sort(file, &parse(file, text)?);
         let rules = std::thread::scope(|scope| {
             let thread = std::thread::Builder::new().stack_size(STAGE_STACK);

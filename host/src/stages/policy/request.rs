@@ -164,6 +164,7 @@ pub(super) struct Setting {
 
 impl World {
     pub fn parse(file: &str, text: &str) -> Result<Self, String> {
+        super::hierarchy::check(text).map_err(|why| format!("{file}: {why}"))?;
         let entities = Entities::from_json_str(text, None);
         let hint = || crate::text::json_hint(text.as_bytes());
         Ok(Self {

@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::{ReadText, mismatch::Mismatch, unique};
+use super::{ReadText, allowance::Allowance, mismatch::Mismatch, unique};
+use crate::message::json_fault;
 
 /// What each file has held, or why it could not be read.
 type Sources = BTreeMap<PathBuf, Result<Value, String>>;
@@ -38,6 +39,8 @@ impl Schema {
     }
 
     pub fn inline(root: &Value, folder: &Path, documents: &Documents) -> Result<Self, String> {
+        documents.allowance.lock().take_text(&root.to_string())?;
+        documents.allowance.lock().take_references(root)?;
         Self::compile(root, &url_of(&folder.join("(inline)"))?, documents)
     }
 
@@ -175,13 +178,14 @@ fn seal_branches(schema: &mut Value, draft: Draft) {
 pub(super) struct Documents {
     read: ReadText,
     seen: Arc<Mutex<Sources>>,
+    allowance: Arc<Mutex<Allowance>>,
     /// They are for the locator, whose root is of this draft.
     sealed_as: Option<Draft>,
 }
 
 impl Documents {
     pub fn new(read: ReadText) -> Self {
-        Self { read, seen: Arc::default(), sealed_as: None }
+        Self { read, seen: Arc::default(), allowance: Arc::default(), sealed_as: None }
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
@@ -192,10 +196,12 @@ impl Documents {
         let path = url.to_file_path().ok().filter(|_| url.scheme() == "file");
         let path = path.ok_or("no schema is fetched; save it as a file, and refer to that")?;
         let parse = |path: &PathBuf| {
-            let text = (self.read)(path)?;
-            serde_json::from_str(&text).map_err(|why| {
-                format!("it is not JSON: {why}{}", crate::text::json_hint(text.as_bytes()))
-            })
+            let (text, mut allowance) = ((self.read)(path)?, self.allowance.lock());
+            allowance.take_text(&text)?;
+            let schema = text.parse().map_err(|why| {
+                format!("it {}{}", json_fault(&why), crate::text::json_hint(text.as_bytes()))
+            })?;
+            allowance.take_references(&schema).map(|()| schema)
         };
         self.seen.lock().entry(path).or_insert_with_key(parse).clone()
     }

@@ -10,6 +10,8 @@ mod events;
 mod lockout;
 mod messages;
 pub(crate) mod openapi;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod proxies;
 mod reply;
 mod request;

@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::refuse;
 use crate::config::{NodeSettings, Spot};
+use crate::message::json_fault;
 use crate::settings::{Json, Name, Within};
 
 #[derive(Default, Deserialize)]
@@ -87,7 +88,9 @@ impl TryFrom<Json> for JsonPayload {
 
     fn try_from(Json(value): Json) -> Result<Self, String> {
         let Value::String(text) = value else { return Ok(Self(value)) };
-        serde_json::from_str(&text).map(Self).map_err(|why| format!("this text is not JSON: {why}"))
+        serde_json::from_str(&text)
+            .map(Self)
+            .map_err(|why| format!("this text {}", json_fault(&why)))
     }
 }
 
