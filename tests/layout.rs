@@ -7,6 +7,7 @@ use crate::support::repo;
 
 /// A part may use only those before it, so there is no cycle.
 const PARTS: &[&str] = &[
+    "text",
     "message",
     "settings",
     "pipeline",
@@ -20,6 +21,9 @@ const PARTS: &[&str] = &[
     "node",
     "cli",
 ];
+
+/// Only tests and fuzzing compile it. It calls the checks of every part, and they use its helpers.
+const PROPERTIES: &str = "properties";
 
 /// The start of a library's name, and the one part that may use it.
 const LIBRARIES: &[(&str, &str)] = &[
@@ -36,7 +40,7 @@ fn imports_point_one_way() {
     let root = fs::read_to_string(src.join("lib.rs")).unwrap();
     for path in sources(&src) {
         let file = path.strip_prefix(&src).unwrap().to_str().unwrap();
-        if !["lib.rs", "main.rs"].contains(&file) {
+        if !["lib.rs", "main.rs"].contains(&file) && !file.starts_with(PROPERTIES) {
             let found = faults(file, &fs::read_to_string(&path).unwrap(), &root);
             wrong.extend(found.iter().map(|fault| format!("host/src/{file} {fault}")));
         }
@@ -75,7 +79,7 @@ fn faults(file: &str, text: &str, root: &str) -> Vec<String> {
     let code = Vec::from_iter(text.lines().filter(|it| !it.trim().starts_with("//"))).join("\n");
 
     let parts = code.split("crate::").skip(1).flat_map(first_names).map(|name| part_of(name, root));
-    let parts = parts.filter(|part| !PARTS[..=rank].contains(part));
+    let parts = parts.filter(|part| !PARTS[..=rank].contains(part) && *part != PROPERTIES);
     let paths = code.split("::").filter_map(|before| before.rsplit(is_break).next());
     let libraries = paths.filter(|name| {
         LIBRARIES.iter().any(|(start, home)| name.starts_with(start) && *home != own)
