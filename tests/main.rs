@@ -6,6 +6,7 @@ mod support;
 mod actions;
 mod commands;
 mod dead_letters;
+mod docs;
 mod failure;
 mod fleet;
 mod flow;

@@ -248,7 +248,7 @@ pub(super) fn end(process: &mut Child) {
 
 /// One from below the range that the system hands out by itself, where no outgoing connection
 /// can take it while the broker is stopped.
-pub(super) fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     let start = process::id() as usize * 211;
     let ports =
