@@ -7,7 +7,7 @@ const FAILS: &str = "stages = [{ name = 's', wasm = 'probe.wasm', config.process
 fn failures_of_stages_and_destinations_reach_another_pipeline_as_reports() {
     for retry in ["", "retry = { attempts = 2, backoff = '1ms' }"] {
         let project = node(&format!(
-            "[pipelines.p]\nfrom = 'stdin'\nto.file = '{{/file}}'\nerrors-to = 'errors'\n{retry}\n{FAILS}\n\
+            "[pipelines.p]\nfrom = 'stdin'\nto.file = 'to/{{/file}}'\nerrors-to = 'errors'\n{retry}\n{FAILS}\n\
              [pipelines.errors]\nto = 'stdout'"
         ));
         let ended = project.run("bad\n{\"file\":\"out\"}\n{}\n").expect(0);
@@ -27,10 +27,12 @@ fn failures_of_stages_and_destinations_reach_another_pipeline_as_reports() {
             .map(|it| it.to_string())
             .join(" ")
         };
-        let expected =
-            [r#""s" null "stage_error" "bad""#, r#""notify" "file:{/file}" "bad_template" "{}""#];
+        let expected = [
+            r#""s" null "stage_error" "bad""#,
+            r#""notify" "file:to/{/file}" "bad_template" "{}""#,
+        ];
         assert_eq!(reports.iter().map(told).collect::<Vec<_>>(), expected);
-        assert_eq!(project.read("out"), "{\"file\":\"out\"}\n");
+        assert_eq!(project.read("to/out"), "{\"file\":\"out\"}\n");
     }
 }
 

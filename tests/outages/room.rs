@@ -20,7 +20,7 @@ fn a_backlog_prunes_by_priority_then_pauses_its_input_until_it_has_left() {
         rest +=
             &format!("[pipelines.{name}]\nbase = 'emit'\nstore.priority = {priority}\n{input}\n");
     }
-    rest += &format!("[pipelines.failing]\n{}\nto.file = '{{/missing}}'\n", from("failing"));
+    rest += &format!("[pipelines.failing]\n{}\nto.file = 'out/{{/missing}}'\n", from("failing"));
     rest += &format!("[pipelines.p]\n{}\nto = {{ mqtt = 'out', broker = 'far' }}\n", from("in"));
     let project = Project::new(&(config(&site, "5", &rest) + &broker_table("far", &far, "5")));
     let node = project.start();

@@ -63,7 +63,11 @@ impl<'s> Document<'s> {
             }
         });
         let mut warnings = Vec::new();
-        unseen_in(&root, source, &mut |span, message| warnings.push(at(span, message)));
+        unseen_in(&root, source, &mut |span, message| {
+            if warnings.len() < MAX_PROBLEMS {
+                warnings.push(at(span, message));
+            }
+        });
         let (problems, faults, warnings) = (problems.into(), faults.into(), warnings.into());
         let left_out = RefCell::default();
         Ok(Self { file, source, root, problems, faults, left_out, warnings })
@@ -165,6 +169,10 @@ impl<'d> Spot<'d> {
         self.value.get_ref().as_str()
     }
 
+    pub fn file(&self) -> &str {
+        self.document.file
+    }
+
     pub fn origin(&self) -> Origin {
         self.document.origin(self.value.span())
     }
@@ -178,7 +186,10 @@ impl<'d> Spot<'d> {
     }
 
     pub fn warn(&self, message: impl fmt::Display) {
-        self.document.warnings.borrow_mut().push(Problem::new(self.origin(), message));
+        let mut warnings = self.document.warnings.borrow_mut();
+        if warnings.len() < MAX_PROBLEMS {
+            warnings.push(Problem::new(self.origin(), message));
+        }
     }
 
     pub fn read<T: DeserializeOwned>(&self) -> Option<T> {

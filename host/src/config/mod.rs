@@ -10,6 +10,7 @@ mod flow;
 mod gossip;
 mod lineage;
 mod locate;
+mod own_files;
 mod peers;
 mod pipeline;
 mod plan;

@@ -58,6 +58,7 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
         check_targets(pipeline, &plan.folder, &spot);
         warn(pipeline, &spot);
     }
+    super::own_files::check(plan, root);
     plan.pipelines.iter().for_each(|pipeline| check_mesh(pipeline, plan, root));
     let feeds = plan.pipelines.iter().map(|p| (p.name.as_str(), p.feeds().collect()));
     if let Some(cycle) = find_cycle(feeds.collect()) {

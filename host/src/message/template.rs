@@ -2,6 +2,7 @@
 //! structure of the text around it.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
@@ -132,6 +133,27 @@ impl Template {
             Part::Text(_) => None,
             Part::Value { name, .. } => Some(name.as_str()),
         })
+    }
+
+    /// Whether some values would make it `path`.
+    pub fn could_give_path(&self, path: &str) -> bool {
+        // The lengths of `path` that the parts so far can give.
+        let mut lengths = BTreeSet::from([0]);
+        let path = path.as_bytes();
+        for part in &self.parts {
+            let after = |&at: &usize| match part {
+                Part::Text(text) if path[at..].starts_with(text.as_bytes()) => {
+                    at + text.len()..at + text.len() + 1
+                }
+                Part::Text(_) => 0..0,
+                Part::Value { spans_levels, .. } => {
+                    let level = path[at..].iter().take_while(|it| **it != b'/' || *spans_levels);
+                    at + 1..at + 1 + level.count()
+                }
+            };
+            lengths = lengths.iter().flat_map(after).collect();
+        }
+        lengths.contains(&path.len())
     }
 
     /// The error is the detail of a `bad_template` failure.
