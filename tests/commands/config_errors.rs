@@ -180,15 +180,3 @@ fn paths_are_relative_to_the_file() {
     assert_eq!(project.read("site/out/all.txt"), "a\n");
     assert!(project.path("site/var/state/ledger.db").exists());
 }
-
-#[test]
-fn a_config_is_read_however_an_editor_saved_it() {
-    let text = "\u{feff}[node]\r\nname = 'edge' # é\r\n[pipelines.p]\r\nfrom = 'stdin'\r\n";
-    let project = Project::empty();
-    for bytes in [text.into(), text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {
-        project.write("stagehost.toml", bytes);
-        assert_eq!(project.call(&["check"]).expect(0).lines()[0], "p (plain): notify");
-    }
-    project.write("stagehost.toml", b"[node]\n# \xe9\n");
-    project.call(&["check"]).expect(2).logged("line 2 is not UTF-8");
-}

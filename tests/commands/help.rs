@@ -2,6 +2,7 @@
 
 use std::process::{Command, Stdio};
 
+use super::node;
 use crate::support::{Process, Project};
 
 /// The commands that a help text lists.
@@ -78,8 +79,8 @@ fn each_shell_gets_a_script_with_every_command() {
 
 #[test]
 fn a_closed_pipe_is_no_error_and_a_full_disk_is_one() {
-    let project = Project::empty();
-    for args in [&["completions", "bash"][..], &["schema"]] {
+    let project = node("from = 'stdin'");
+    for args in [&["completions", "bash"][..], &["schema"], &["key"], &["check"]] {
         let written_to = |output: Stdio| {
             let ended = project.command(args).stdout(output).output().unwrap();
             (ended.status.code(), String::from_utf8(ended.stderr).unwrap())

@@ -3,8 +3,8 @@
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
-use super::node;
-use crate::support::{json_lines, wait_until};
+use super::{assert_errors, node};
+use crate::support::{Project, json_lines, wait_until};
 
 #[test]
 fn line_endings_blank_lines_and_a_byte_order_mark_are_not_payload() {
@@ -12,6 +12,42 @@ fn line_endings_blank_lines_and_a_byte_order_mark_are_not_payload() {
     assert_eq!(project.run("\u{feff}a\r\n\r\n \n b \nc").expect(0).stdout(), "a\n b \nc\n");
     let ended = project.run("a\rb\r").expect(0).logged("carriage returns and no line feed");
     assert_eq!(ended.lines(), [r#""a\rb""#]);
+}
+
+const ARRAY: &str = "[\r\n  {\r\n    \"t\": 1.10\r\n  },\r\n  {\"t\": \"é\"}\r\n]";
+
+#[test]
+fn json_in_any_layout_is_read_with_a_setting_that_the_default_points_to() {
+    let project = node("from = 'stdin'\nto = 'stdout'");
+    let setting = r#"from = { file = "-", format = "json" }"#;
+    for (input, count) in [(ARRAY, 6), ("{\n  \"t\": 1\n}\n", 3), ("[{\"t\": 1}, {}]\n", 1)] {
+        assert_eq!(project.run(input).expect(0).logged(setting).lines().len(), count);
+    }
+    let quiet = project.run("[1, 2]\n[3]\n{\"t\": 1}\n").expect(0);
+    assert!(!quiet.log.contains("WARN"), "{}", quiet.log);
+
+    project.edit("from = 'stdin'", setting);
+    let ended = project.run(format!("{ARRAY}\n{{\n}} 7")).expect(0);
+    assert_eq!(ended.lines(), [r#"{     "t": 1.10   }"#, r#"{"t": "é"}"#, "{ }", "7"]);
+}
+
+#[test]
+fn broken_json_ends_the_run_once_all_before_it_is_delivered() {
+    let project = node(
+        "from = { file = 'in.json', format = 'json' }\nto = 'stdout'\nstages = [{ name = 'slow', \
+         builtin = 'rate-limit', config = { max = 1, window = '300ms', over = 'wait' } }]",
+    );
+    project.edit("[node]", "[node]\ndrain = '1ms'");
+    project.write("in.json", "[1,\n 2,\n {“t”: 3},\n 4]");
+    let ended = project.call(&["run"]).expect(1).logged("in.json: the JSON breaks at line 3");
+    assert_eq!(ended.logged("curly quote").lines(), ["1", "2"]);
+}
+
+#[test]
+fn binary_lines_keep_every_byte() {
+    let project =
+        node("from = { file = '-', format = 'binary' }\nto = { file = '-', format = 'raw' }");
+    assert_eq!(project.run(b"\xff\xfea\0\r\n \n\n\0b").expect(0).bytes, b"\xff\xfea\0\r \0b");
 }
 
 #[test]
@@ -46,6 +82,19 @@ fn a_value_in_a_path_stays_in_its_place() {
 }
 
 #[test]
+fn a_path_that_could_name_a_file_of_the_node_is_refused() {
+    assert_errors(&Project::new(
+        "node.name = 'edge'
+        pipelines.a.to.file = '{/name}' #! own stagehost.toml
+        pipelines.b.to.file = './s{/name}.toml' #! own stagehost.toml
+        pipelines.c.to.file = '{/a}/{/b}' #! own data/key
+        pipelines.d.to.file = '{meta.mqtt.topic*}.db' #! own data/ledger.db
+        pipelines.e.to.file = 'data/{/a}/{/b}' #! own data/cache
+        pipelines.f.to = [{ file = '{/a}.jsonl' }, { file = 'out/{meta.x*}' }, { file = 'data/out/{/a}' }]",
+    ));
+}
+
+#[test]
 fn an_oversize_line_fails_alone() {
     let project = node("from = 'stdin'\nto = 'stdout'");
     let config = project.read("stagehost.toml").replace("[node]", "[node]\nmax-message = '1KiB'");
@@ -58,15 +107,20 @@ fn an_oversize_line_fails_alone() {
 
 #[test]
 fn a_reader_who_leaves_ends_the_run_quietly() {
-    let project = node("from = 'stdin'\nto = 'stdout'");
-    let mut command = project.command(&["run"]);
+    leave_after_a_line(&node("from = 'stdin'\nto = 'stdout'"), &["run"], "first");
+    leave_after_a_line(&node("from = 'stdin'"), &["run", "--outcomes", "-"], "continue");
+}
+
+#[track_caller]
+fn leave_after_a_line(project: &Project, args: &[&str], expected: &str) {
+    let mut command = project.command(args);
     command.stdin(Stdio::piped()).stdout(Stdio::piped());
     command.stderr(std::fs::File::create(project.path("log")).unwrap());
     let mut run = command.spawn().unwrap();
     let mut input = run.stdin.take().unwrap();
     input.write_all(b"first\n").unwrap();
     let first = BufReader::new(run.stdout.take().unwrap()).lines().next();
-    assert_eq!(first.unwrap().unwrap(), "first");
+    assert!(first.unwrap().unwrap().contains(expected));
     wait_until("it ends", || {
         let _ = input.write_all(b"more\n");
         run.try_wait().unwrap().is_some()

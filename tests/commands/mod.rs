@@ -7,6 +7,7 @@ mod lines;
 mod placing;
 mod progress;
 mod run;
+mod saved;
 mod schema;
 mod start;
 mod test;

@@ -99,6 +99,13 @@ fn lines_go_in_order_and_each_has_its_own_answer() {
     assert_eq!(answer.verdicts(), [vec!["202 stage_error"], vec!["200 continue"; 3000]].concat());
     assert_eq!(served.node.lines(3000), numbers);
 
+    let mut wide = Vec::from_iter("\u{feff}\"é\"\r\n".encode_utf16().flat_map(u16::to_le_bytes));
+    assert_eq!(post(served.at, P, &[TOKEN, LINES], &wide).verdicts(), ["200 continue"]);
+    assert_eq!(served.node.lines(3001)[3000], "\"é\"");
+    wide.push(b'x');
+    let cut = post(served.at, P, &[TOKEN, LINES], wide);
+    assert!(cut.status == 400 && cut.body.contains("line 2 is not valid UTF-16"), "{cut:?}");
+
     let empty = post(served.at, P, &[TOKEN, LINES], "\n");
     assert_eq!((empty.status, empty.body.as_str()), (200, ""));
     let packed = post(served.at, P, &[TOKEN, LINES, "content-encoding: gzip"], "x");

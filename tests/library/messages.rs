@@ -56,6 +56,8 @@ fn a_wrong_call_is_an_error_and_a_program_cannot_write_the_hosts_metadata() {
     let forged =
         node.emit("out", Message::new("k", "").with_meta("auth.client", "root")).wait().unwrap();
     assert_eq!((forged.verdict().reason(), forged.kept()), (Some("sealed"), false));
+    let heavy = Message::new("k", "").with_header("h", &"x".repeat(3 << 20));
+    assert_eq!(node.emit("out", heavy).wait().unwrap().verdict().reason(), Some("too_large"));
 }
 
 #[test]

@@ -81,7 +81,8 @@ fn toml_that_is_too_deep_too_wide_or_wrong_throughout() {
         assert_refused(&project, &["check"], limit);
         assert_refused(&project, &["test", "stagehost.toml"], limit);
     }
-    let stages = each(20_000, |n| format!("{{ name = 's{n}', builtin = 'id', after = 's{}' }},", n + 1));
+    let stages =
+        each(20_000, |n| format!("{{ name = 's{n}', builtin = 'id', after = 's{}' }},", n + 1));
     for (text, limit) in [
         (each(20_000, |n| format!("[pipelines.p{n}]\n")), "at most 1000 pipelines"),
         (format!("{PRINTS}stages = [{stages}]"), "at most 100 stages"),
@@ -99,7 +100,7 @@ fn toml_at_the_limit_of_depth_reaches_a_stage() {
         "node.name = 'edge'\n{PRINTS}[[pipelines.p.stages]]\nname = 's'\nwasm = 'probe.wasm'\n\
          [pipelines.p.stages.config]\nunused = {config}"
     ));
-    assert_eq!(project.run("next").expect(0).lines(), ["next"]);
+    project.call(&["check"]).expect(2).logged("in `init`: unknown field `unused`");
 }
 
 #[test]

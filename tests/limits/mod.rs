@@ -11,7 +11,8 @@ use serde_json::Value;
 use crate::support::{Ended, Process, Project};
 
 const TOKEN: &str = "authorization: Bearer s3cret-word";
-const SERVER: &str = "node.name = 'core'\nclients.app.token = 's3cret-word'\nhttp.listen = '127.0.0.1:0'\n";
+const SERVER: &str =
+    "node.name = 'core'\nclients.app.token = 's3cret-word'\nhttp.listen = '127.0.0.1:0'\n";
 const PRINTS: &str = "[pipelines.p]\nfrom = 'stdin'\nto = 'stdout'\n";
 const ACTION: &str = "[pipelines.a]\nbase = 'invoke'\ninvoke.wasm = 'probe.wasm'\n";
 

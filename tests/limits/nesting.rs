@@ -48,7 +48,10 @@ fn a_payload_under_a_pointer_on_its_way_out_and_in_a_recording() {
     });
     assert!(node.stop().expect(0).lines() == [format!(r#"{{"a":{deep}, "key":"next"}}"#)]);
     let request = web.received().remove(0);
-    assert_eq!((request.target(), request.header("content-type")), ("/next", Some("application/json")));
+    assert_eq!(
+        (request.target(), request.header("content-type")),
+        ("/next", Some("application/json"))
+    );
     project.call(&["replay", "rec.jsonl", "--json"]).expect(0).printed(r#""same":3"#);
     project.write("rec.jsonl", format!("{{\"recording\":1,\"outcome\":{deep}}}\n"));
     capped(&project, &["replay", "rec.jsonl"]).expect(2).logged("not a line of a recording");

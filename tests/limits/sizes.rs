@@ -36,15 +36,20 @@ fn a_body_with_no_end_on_each_route() {
             ("/mesh/message", "json", "7.0 MiB"),
         ] {
             // The answer to a length comes before any of the body.
-            let (kind, mut sender) = (format!("content-type: application/{kind}"), Sender::connect(at));
+            let (kind, mut sender) =
+                (format!("content-type: application/{kind}"), Sender::connect(at));
             sender.send(head(path, &[TOKEN, &kind], MIB * MIB));
             let declared = sender.answer().unwrap();
 
             let mut sender = Sender::connect(at);
-            sender.send(format!("POST {path} HTTP/1.1\r\n{TOKEN}\r\n{kind}\r\ntransfer-encoding: chunked\r\n\r\n"));
+            sender.send(format!(
+                "POST {path} HTTP/1.1\r\n{TOKEN}\r\n{kind}\r\ntransfer-encoding: chunked\r\n\r\n"
+            ));
             let chunk = format!("{MIB:x}\r\n{}\r\n", "x".repeat(MIB));
             let sent = (0..256).take_while(|_| sender.send(&chunk)).count();
-            for answer in [declared, sender.answer().unwrap_or_else(|| panic!("{path}: {sent} MiB"))] {
+            for answer in
+                [declared, sender.answer().unwrap_or_else(|| panic!("{path}: {sent} MiB"))]
+            {
                 assert_eq!(answer.status, 413, "{path}");
                 assert_says(&answer.json(), limit);
             }

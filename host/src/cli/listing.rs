@@ -34,7 +34,7 @@ impl Listing {
     }
 }
 
-fn unwritten(error: io::Error) -> anyhow::Error {
+pub(super) fn unwritten(error: io::Error) -> anyhow::Error {
     match error.kind() {
         ErrorKind::BrokenPipe => Closed.into(),
         _ => anyhow::anyhow!("cannot write to standard output: {error}"),

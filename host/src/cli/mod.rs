@@ -38,6 +38,7 @@ use std::io::{self, Write};
 use std::{fmt, path::PathBuf, process::ExitCode};
 
 use clap::{Args, Parser, Subcommand};
+use parking_lot::Mutex;
 use serde_json::json;
 use tracing::Level;
 
@@ -138,7 +139,9 @@ pub fn main() -> ExitCode {
         Command::Schema(schema) => schema.run(),
         Command::Completions(completions) => completions.run(),
     };
-    done.unwrap_or_else(|error| report(&error, common.json, is_run))
+    let unanswered = UNANSWERED.lock().take().map(listing::unwritten);
+    done.and_then(|status| unanswered.map_or(Ok(status), Err))
+        .unwrap_or_else(|error| report(&error, common.json, is_run))
 }
 
 fn report(error: &anyhow::Error, json: bool, is_run: bool) -> ExitCode {
@@ -200,9 +203,17 @@ impl Common {
     }
 }
 
+/// The first error in writing an answer. The command does its work all the same.
+static UNANSWERED: Mutex<Option<io::Error>> = Mutex::new(None);
+
 /// A line on standard output. A reader who has gone is no error.
 fn answer(line: impl fmt::Display) {
-    let _ = writeln!(io::stdout(), "{line}");
+    match writeln!(io::stdout(), "{line}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            UNANSWERED.lock().get_or_insert(error);
+        }
+        _ => {}
+    }
 }
 
 /// A line on standard error.

@@ -135,7 +135,7 @@ impl NodeBuilder {
         if let Some(path) = &self.outcome_file {
             let unwritable =
                 |error| Error::Failed(format!("cannot write {}: {error}", path.display()));
-            let file = OutcomeFile::create(path, &self.control).map_err(unwritable)?;
+            let file = OutcomeFile::create(path, &workshop.control).map_err(unwritable)?;
             self.observers.push(Arc::new(file));
         }
         self.observers

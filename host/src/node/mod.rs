@@ -117,7 +117,7 @@ enum Phase {
 }
 
 /// How a node's run ended.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Summary {
     /// The outcomes in all its pipelines, and the dead letters that it has left.

@@ -365,7 +365,7 @@ async fn tidy(ledger: Arc<Ledger>) {
 }
 
 async fn limit_draining(shared: Arc<Shared>) {
-    shared.control.draining().await;
+    shared.control.hurried().await;
     let time = shared.drain_time.lock().unwrap_or(shared.plan().node.drain.0);
     sleep(time).await;
     shared.control.halt(Halt::Cancelled);

@@ -23,7 +23,7 @@ use crate::settings::Size;
 /// What one call may hold between two flushes.
 const MAX_CHILDREN: usize = 100_000;
 const MAX_HELD: Size = Size::mib(64);
-const MAX_BESIDE_PAYLOAD: Size = Size::mib(1);
+pub(super) const MAX_BESIDE_PAYLOAD: Size = Size::mib(1);
 const MAX_WARNINGS: usize = 16;
 const MAX_WARNING: usize = 256;
 
@@ -316,9 +316,7 @@ impl<'a> Context<'a> {
 
     fn fields_fit(&mut self, weight: usize) -> bool {
         if weight > MAX_BESIDE_PAYLOAD.bytes() {
-            let detail =
-                format_args!("its fields, headers and metadata are over {MAX_BESIDE_PAYLOAD}");
-            self.violate(Reason::TooLarge, detail);
+            self.violation.get_or_insert_with(Failure::heavy);
         }
         self.violation.is_none()
     }

@@ -9,7 +9,9 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 const DRAINING: u8 = 1;
-const HALTED: u8 = 2;
+/// Draining, and the time for that runs.
+const HURRIED: u8 = 2;
+const HALTED: u8 = 3;
 
 /// Why a node stopped without finishing its work.
 #[derive(Clone, Debug, PartialEq)]
@@ -36,13 +38,15 @@ pub(crate) struct Control {
 impl Control {
     /// Inputs take no more, and what they have taken is finished.
     pub fn drain(&self) {
-        self.enter(DRAINING, None);
+        self.enter(HURRIED, None);
     }
 
-    /// Drains, and then ends as if it had halted for this cause.
+    /// Drains, and then ends as if it had halted for this cause. After a fault nobody is waiting
+    /// for the end, so it takes the time that it needs.
     pub fn drain_for(&self, cause: Halt) {
+        let phase = if matches!(cause, Halt::Fault(_)) { DRAINING } else { HURRIED };
         let _ = self.drained_for.set(cause);
-        self.drain();
+        self.enter(phase, None);
     }
 
     /// Work stops at once. What is not yet safe stays unacknowledged. The first cause stands.
@@ -61,6 +65,10 @@ impl Control {
     /// True once halted, too.
     pub fn is_draining(&self) -> bool {
         self.phase.load(SeqCst) >= DRAINING
+    }
+
+    pub fn is_hurried(&self) -> bool {
+        self.phase.load(SeqCst) >= HURRIED
     }
 
     pub fn is_halted(&self) -> bool {
@@ -91,6 +99,10 @@ impl Control {
 
     pub async fn draining(&self) {
         self.reached(DRAINING).await;
+    }
+
+    pub async fn hurried(&self) {
+        self.reached(HURRIED).await;
     }
 
     pub async fn halted(&self) {

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 
+use super::context::MAX_BESIDE_PAYLOAD;
 use super::{Env, Failure, Reason};
 use crate::settings::Size;
 
@@ -29,6 +30,11 @@ impl Failure {
     /// Its tree is refused, and it is counted as a drop.
     pub(crate) fn cancelled() -> Self {
         Self::new(Reason::Deadline, "its caller has left")
+    }
+
+    pub(super) fn heavy() -> Self {
+        let detail = format_args!("its fields, headers and metadata are over {MAX_BESIDE_PAYLOAD}");
+        Self::new(Reason::TooLarge, detail)
     }
 
     /// Two workers would wait for each other for ever, so one of them gives way.

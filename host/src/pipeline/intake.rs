@@ -89,6 +89,10 @@ impl Intake {
                     let detail = format_args!("only the host writes the metadata `{name}`");
                     return Err(Failure::new(Reason::Sealed, detail).into());
                 }
+                // No receiver would take its envelope.
+                if message.weight_beside_payload() > super::context::MAX_BESIDE_PAYLOAD.bytes() {
+                    return Err(Failure::heavy().into());
+                }
             }
             Form::Copy => {}
             Form::Resumed => return Ok(()),

@@ -55,7 +55,7 @@ pub fn config(data: &[u8]) {
 /// A byte each for the limit and for the size of a read, and then an input.
 pub fn lines(data: &[u8]) {
     let [limit, step, input @ ..] = data else { return };
-    let _ = (limit, step);
+    connectors::properties::check_input(usize::from(*limit), usize::from(*step) + 1, input);
     connectors::properties::check_output(input);
 }
 

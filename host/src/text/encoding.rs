@@ -5,6 +5,8 @@ pub(crate) const MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// How many units of a long first line are looked at.
 const SAMPLE: usize = 512;
+/// So many ASCII characters in UTF-16 are no accident.
+const CONVINCING: usize = 8;
 
 /// What is known of some bytes before they are read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -63,8 +65,8 @@ fn is_utf16_line(
         let unit = unit(*pair);
         let is_low = (0xdc00..0xe000).contains(&unit);
         let is_control = matches!(unit, 0..=8 | 0x0b | 0x0c | 0x0e..=0x1f | 0x7f..=0x9f | 0xfffe..);
-        // As bytes, a line would end here.
-        has_newline_byte |= unit != 0x0a && pair.contains(&b'\n');
+        // As bytes, a line would end here, which counts until there is enough against it.
+        has_newline_byte |= unit != 0x0a && pair.contains(&b'\n') && ascii < CONVINCING;
         if is_control || is_low != wants_low || (has_newline_byte && !marked) {
             return Some(false);
         }

@@ -8,8 +8,10 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 
+use bytes::Bytes;
 use bytesize::ByteSize;
 
+use encoding::Encoding;
 pub(crate) use encoding::{Content, MARK};
 pub(crate) use lookalikes::{hint_at, json_hint, unseen};
 pub(crate) use utf8::Utf8;
@@ -31,6 +33,15 @@ pub(crate) fn read_keys(path: &Path) -> io::Result<String> {
     let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
     let lines = text.split(['\r', '\n']).map(|line| line.trim_matches(is_padding));
     Ok(lines.filter(|line| !line.is_empty()).flat_map(|line| [line, "\n"]).collect())
+}
+
+/// Lines that came whole, as they would be read from a file. Only UTF-16 is copied.
+pub(crate) fn lines_in_utf8(saved: Bytes) -> io::Result<Bytes> {
+    if let Some((Encoding::Bytes, mark)) = Content::Unknown.tell(&saved, true) {
+        return Ok(saved.slice(mark..));
+    }
+    let mut bytes = Vec::new();
+    Utf8::new(&saved[..], Content::Unknown).read_to_end(&mut bytes).map(|_| bytes.into())
 }
 
 fn read(path: &Path) -> io::Result<Vec<u8>> {

@@ -102,7 +102,14 @@ mod tests {
     #[test]
     fn utf16_is_converted_in_both_orders() {
         let long = "x".repeat(2000);
-        let either = ["{\"a\":\"é😀\"}\r\n上\n", "\r\n\n[\n1]", "a\n", "ab", &long];
+        let either = [
+            "{\"a\":\"é😀\"}\r\n上\n",
+            "\r\n\n[\n1]",
+            "a\n",
+            "ab",
+            "{\"city\": \"上海\"}\n",
+            &long,
+        ];
         let marked = either.iter().chain(&["上海\n", "你好", ""]).map(|text| ("\u{feff}", text));
         for (mark, text) in marked.chain(either.iter().map(|text| ("", text))) {
             let whole = format!("{mark}{text}");
@@ -135,9 +142,9 @@ mod tests {
     }
 
     #[test]
-    fn random_lines_are_left_alone_whatever_they_start_with() {
+    fn random_lines_that_start_like_utf16_with_no_mark_are_left_alone() {
         let mut random = fastrand::Rng::with_seed(7);
-        for start in [b"\xff\xfe", b"\xfe\xff", b"a\0", b"\0a"].repeat(100) {
+        for start in [b"a\0", b"\0a"].repeat(200) {
             let rest = (0..1500).map(|at| if at % 50 == 49 { b'\n' } else { random.u8(..) });
             let saved = Vec::from_iter(start.iter().copied().chain(rest));
             assert_eq!(converted(&saved, Content::Unknown), saved);

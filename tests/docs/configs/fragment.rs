@@ -38,14 +38,15 @@ pub fn completed(block: &Block) -> Result<String, String> {
         let pipelines = config["pipelines"].as_table_mut().ok_or("`pipelines` is no table")?;
         pipelines.iter_mut().filter_map(|(_, it)| it.as_table_mut()).for_each(give_a_way_in);
     }
+    let so_far = config.to_string();
     let mut add = |section: &str, when: &[&str], text: &str| {
-        if !config.contains_key(section) && when.iter().any(|it| block.text.contains(it)) {
+        if !config.contains_key(section) && when.iter().any(|it| so_far.contains(it)) {
             fill(&mut config, text);
         }
     };
     add("brokers", &["mqtt ="], "brokers.site.url = 'mqtt://127.0.0.1:1883'");
     add("http", &["\"http\"", "\"mesh\""], "http.listen = '127.0.0.1:8080'");
-    add("clients", &["\"http\""], "clients.app.token = '${APP_TOKEN}'");
+    add("clients", &["\"http\"", "\"invoke\""], "clients.app.token = '${APP_TOKEN}'");
     add(
         "peers",
         &["\"mesh\""],

@@ -36,7 +36,7 @@ implements! {
     Node, Events: [Send + Sync];
     NodeBuilder, Subscription: [Send];
     Trial: [Debug + Send];
-    Base, Counts, Id, Phase, PublicKey, Reason, Status, Summary: [Copy];
+    Base, Counts, Id, Phase, PublicKey, Reason, Status: [Copy];
     Base, Counts, Failure, Reloaded, Status, Verdict: [Eq];
     Id, Phase, PublicKey, Reason: [Eq + Hash];
     Id: [Ord];

@@ -51,7 +51,7 @@ pub(super) fn drain_or_halt(control: Arc<Control>) -> io::Result<Arc<()>> {
                 }
                 if control.is_halted() {
                     std::process::exit(COULD_NOT_RUN.into());
-                } else if control.is_draining() || is_loading.strong_count() > 0 {
+                } else if control.is_hurried() || is_loading.strong_count() > 0 {
                     control.halt(Halt::Cancelled);
                 } else {
                     say_draining();

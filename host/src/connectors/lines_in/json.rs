@@ -147,7 +147,7 @@ impl Values {
     /// The parser counts from the start of the value, and in bytes.
     fn explain(&self, start: Place, error: &serde_json::Error) -> String {
         let below = error.line().saturating_sub(1);
-        let line = self.held.split(|&byte| byte == b'\n').nth(below).unwrap_or_default();
+        let line = self.held[..].split(|&byte| byte == b'\n').nth(below).unwrap_or_default();
         let column = if below == 0 { start.column.saturating_sub(1) } else { 0 };
         let mut place = Place { line: start.line + below as u64, column };
         line.iter().take(error.column()).for_each(|&byte| place.pass(byte));

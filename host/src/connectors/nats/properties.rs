@@ -40,7 +40,10 @@ pub(crate) fn check(one: &str, other: &str, subject: &str, template: &str) -> bo
         // Of each length that matters, the subject that has the tokens which these filters ask for.
         let made_of = |filters: &[&[&str]], length| -> Vec<String> {
             let asked = |at: usize| {
-                filters.iter().filter_map(move |it| it.get(at).copied()).find(|it| !["*", ">"].contains(it))
+                filters
+                    .iter()
+                    .filter_map(move |it| it.get(at).copied())
+                    .find(|it| !["*", ">"].contains(it))
             };
             (0..length).map(|at| asked(at).unwrap_or(OTHER).into()).collect()
         };

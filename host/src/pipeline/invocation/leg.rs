@@ -80,7 +80,7 @@ impl Walk {
             return self.takes.clear();
         }
         if let Some((record, message)) =
-            before.filter(|_| stop.verdict.failure() == Some(&Failure::crossed()))
+            before.filter(|_| trip.traceless && stop.verdict.failure() == Some(&Failure::crossed()))
         {
             // It has written nothing, and the worker that it was in the way of can now go on.
             self.takes.truncate(taken);

@@ -193,12 +193,14 @@ impl Invocation {
         self.facts.stopped.as_ref().map(|it| it.reason.as_str())
     }
 
-    /// Why it was stopped, for people.
+    /// Why it was stopped, for people. It may hold the text of a stage's panic, which the
+    /// serialised form keeps from callers.
     pub fn detail(&self) -> Option<&str> {
         self.facts.stopped.as_ref().map(|it| it.detail.as_str()).filter(|it| !it.is_empty())
     }
 
     /// What policies and stages warned of, and what went wrong after its change was applied.
+    /// As in [`detail`](Self::detail), that may be the text of a panic.
     pub fn warnings(&self) -> &[String] {
         &self.facts.warnings
     }

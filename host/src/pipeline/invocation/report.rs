@@ -35,6 +35,8 @@ impl Invocation {
     }
 }
 
+/// The answer that a caller gets over HTTP. It is for `serde_json` alone, as a result that is JSON
+/// goes in as it was written.
 impl Serialize for Invocation {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         Report { of: self, detail: Detail::Caller, provenance: None }.serialize(out)

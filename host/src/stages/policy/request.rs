@@ -166,9 +166,8 @@ impl World {
     pub fn parse(file: &str, text: &str) -> Result<Self, String> {
         super::hierarchy::check(text).map_err(|why| format!("{file}: {why}"))?;
         let entities = Entities::from_json_str(text, None);
-        let hint = || crate::text::json_hint(text.as_bytes());
         Ok(Self {
-            entities: entities.map_err(|error| format!("{file}: {}{}", causes(&error), hint()))?,
+            entities: entities.map_err(|error| format!("{file}: {}", causes(&error)))?,
             sha256: Some(hex::encode(Sha256::digest(text))),
             by_client: Mutex::default(),
         })

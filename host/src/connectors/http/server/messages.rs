@@ -8,6 +8,7 @@ use super::{Reply, Request, Response};
 use crate::message::Message;
 use crate::pipeline::{Failure, Reason};
 use crate::settings::Size;
+use crate::text::lines_in_utf8;
 
 /// The least that the default allows a body of JSON Lines.
 const LINES_BODY: Size = Size::mib(16);
@@ -86,6 +87,7 @@ impl Request {
     async fn lines(&mut self, blank: &Message, limit: usize) -> Result<Vec<Message>, Reply> {
         self.require_unencoded("JSON Lines")?;
         let (body, most) = (self.body(limit).await?, self.terms.settings.max_lines.0);
+        let body = lines_in_utf8(body).map_err(Reply::bad_request)?;
         let count = split(&body).count();
         if count as u64 > most {
             let detail = format_args!("the body has {count} lines, and the limit is {most}");
@@ -146,9 +148,8 @@ fn is_for_stages(name: &str) -> bool {
     !FRAMING.contains(&name) && !name.starts_with("sec-websocket-") && !CREDENTIALS.iter().any(has)
 }
 
-/// As in a file: blank lines, a byte-order mark and each line's final `\r` are left out.
+/// As in a file: blank lines and each line's final `\r` are left out.
 fn split(body: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let mut start = 0;
     let lines = memchr::memchr_iter(b'\n', body).chain([body.len()]).map(move |end| {
         let line = &body[std::mem::replace(&mut start, end + 1)..end];
