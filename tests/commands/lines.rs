@@ -106,13 +106,38 @@ fn an_oversize_line_fails_alone() {
 }
 
 #[test]
-fn a_reader_who_leaves_ends_the_run_quietly() {
-    leave_after_a_line(&node("from = 'stdin'\nto = 'stdout'"), &["run"], "first");
-    leave_after_a_line(&node("from = 'stdin'"), &["run", "--outcomes", "-"], "continue");
+fn outcomes_never_empty_a_file_that_the_run_uses() {
+    let project = node("from = ['stdin', { file = 'in' }]\nto.file = 'out'");
+    for name in ["in", "out", "piped"] {
+        project.write(name, "kept\n");
+    }
+    for (name, what) in [
+        ("./in", "an input"),
+        ("out", "a destination"),
+        ("piped", "standard input"),
+        ("stagehost.toml", "the config"),
+    ] {
+        let (before, mut run) = (project.read(name), project.command(&["run", "--outcomes", name]));
+        let ended =
+            run.stdin(std::fs::File::open(project.path("piped")).unwrap()).output().unwrap();
+        let log = String::from_utf8(ended.stderr).unwrap();
+        assert!(ended.status.code() == Some(2) && log.contains(what), "{log}");
+        assert_eq!(project.read(name), before);
+    }
 }
 
+#[test]
+fn a_reader_who_leaves_ends_the_run_quietly() {
+    assert_eq!(leave_after_a_line("to = 'stdout'", &["run"], "first"), "");
+    assert_eq!(leave_after_a_line("", &["run", "--outcomes", "-"], "continue"), "");
+    let log = leave_after_a_line("to = ['stdout', { file = 'all' }]", &["run"], "first");
+    assert!(log.contains("the other destinations get no more"), "{log}");
+}
+
+/// Gives what is logged above `INFO`.
 #[track_caller]
-fn leave_after_a_line(project: &Project, args: &[&str], expected: &str) {
+fn leave_after_a_line(to: &str, args: &[&str], expected: &str) -> String {
+    let project = node(&format!("from = 'stdin'\n{to}"));
     let mut command = project.command(args);
     command.stdin(Stdio::piped()).stdout(Stdio::piped());
     command.stderr(std::fs::File::create(project.path("log")).unwrap());
@@ -126,5 +151,6 @@ fn leave_after_a_line(project: &Project, args: &[&str], expected: &str) {
         run.try_wait().unwrap().is_some()
     });
     let log = project.read("log");
-    assert!(run.wait().unwrap().success() && log.lines().all(|l| l.contains("INFO")), "{log}");
+    assert!(run.wait().unwrap().success(), "{log}");
+    log.lines().filter(|line| !line.contains("INFO")).collect()
 }

@@ -138,3 +138,22 @@ fn a_legacy_code_page_is_refused_in_a_config_and_passed_on_in_a_payload() {
         .expect(2)
         .logged("line 2 is not UTF-8; it may be in a legacy code page");
 }
+
+#[test]
+fn a_newcomers_slips_are_named() {
+    assert_errors(&node("from = 'export.json' #! as in `{ file ="));
+    assert_errors(&node("from = 'stdin'\nto.file = 'out/' #! this names a folder"));
+
+    let project = node("from.file = 'exprot.json'\nto.file = '~/out'");
+    project.call(&["check"]).expect(0).logged("write `${HOME}`").logged("exprot.json is not there");
+    project.call(&["check", "-c", "probe.wasm"]).expect(2).logged("it is WebAssembly");
+    project.write("in.jsonl", "{\"a\": 1}\n{\"a\": 2}\n");
+    project.call(&["check", "-c", "in.jsonl"]).expect(2).logged("this is JSON, and not TOML");
+
+    let both = node("from = 'stdin'\ncontent-key = '{/id}'\ndedupe.by = 'content-key'");
+    let log = both.call(&["check"]).expect(2).logged("add one to `stages`").log;
+    assert!(!log.contains("set `base"), "{log}");
+
+    let unset = node("from = 'stdin'\n[clients.app]\ntoken = 'abc${NO_SUCH_NAME}'");
+    unset.call(&["check"]).expect(2).logged("token = '***${NO_SUCH_NAME}'");
+}

@@ -16,6 +16,7 @@ in_both_versions!(
     a_kill_during_an_outage_loses_nothing,
     the_share_of_a_dead_node_waits_in_its_session,
     a_node_can_leave_its_group_when_it_stops,
+    a_node_rejoins_a_group_that_its_session_was_taken_out_of,
 );
 
 fn pair(config: &str) -> ([Project; 2], [Process; 2]) {
@@ -113,4 +114,21 @@ fn a_node_can_leave_its_group_when_it_stops(version: &str) {
     let back = projects[0].start();
     broker.publish_lines("in", lines(&numbers(100)));
     assert_eq!((back.lines(50).len(), staying.lines(150).len()), (50, 150));
+}
+
+fn a_node_rejoins_a_group_that_its_session_was_taken_out_of(version: &str) {
+    let broker = Mosquitto::with_config(LOG_PACKETS);
+    let project = Project::new(&config(&broker, version, PRINTS));
+    let (node, id) = (project.start(), input_ids(&broker).remove(0));
+    // As a node does that runs on a copy of the data folder, and leaves.
+    node.signal(Signal::STOP);
+    let mut twin = Command::new("mosquitto_sub");
+    twin.args(["-p", &broker.port().to_string(), "-c", "-i", &id, "-t", "x", "-U", "$share/g/in"]);
+    let twin = Process::spawn(twin);
+    broker.wait_for_log(&format!("Sending UNSUBACK to {id}"), 1);
+    kill(twin);
+    node.signal(Signal::CONT);
+    broker.wait_for_log(&format!("Sending SUBACK to {id}"), 3);
+    broker.publish("in", "after");
+    assert_eq!(node.lines(1), ["after"]);
 }

@@ -1,19 +1,22 @@
 mod signals;
 
-use std::{path::PathBuf, process::ExitCode, sync::Arc};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{process::ExitCode, sync::Arc};
 
 use clap::Args;
 use serde_json::json;
 
 use super::{Common, DEAD_LETTERS, explain, logging, tell};
-use crate::Node;
+use crate::connectors::{Address, Source};
 use crate::pipeline::Halt;
+use crate::{Config, Error, Node};
 
 /// Run the node until its inputs end, or until SIGINT or SIGTERM
 #[derive(Args)]
 #[command(after_help = "Example: stagehost run --outcomes outcomes.jsonl < sample.jsonl")]
 pub(super) struct Run {
-    /// Write a line of JSON for each final outcome to FILE
+    /// Empty FILE, and write a line of JSON to it for each final outcome
     #[arg(long, value_name = "FILE")]
     outcomes: Option<PathBuf>,
     /// Load changed files only on SIGHUP or `stagehost reload`
@@ -28,7 +31,13 @@ impl Run {
     pub fn run(&self, common: &Common) -> anyhow::Result<ExitCode> {
         signals::survive_a_file_size_limit()?;
         let to_hangups = signals::reload_on_hangup()?;
-        let mut builder = Node::builder(common.load()?);
+        let config = common.load()?;
+        if let Some(path) = &self.outcomes {
+            refuse_a_file_in_use(path, &config)?;
+        }
+        let sends_elsewhere = addresses(&config)
+            .any(|it| !matches!(it, Address::Stdout | Address::Pipeline(_) | Address::Caller));
+        let mut builder = Node::builder(config);
         builder.outcome_file = self.outcomes.clone();
         builder.watch(!self.no_watch);
         if self.explain {
@@ -49,6 +58,9 @@ impl Run {
             false => super::progress::during(&node.remote(), || node.finish().wait()),
         };
         if control.cause() == Some(Halt::OutputClosed) {
+            if sends_elsewhere {
+                tracing::warn!("standard output is closed, so the other destinations get no more");
+            }
             return Ok(ExitCode::SUCCESS);
         }
         show_counts(&node, common.json);
@@ -60,6 +72,40 @@ impl Run {
         }
         let left_dead_letters = summary.counts.dead_letters > 0 && !control.is_draining();
         Ok(if left_dead_letters { DEAD_LETTERS.into() } else { ExitCode::SUCCESS })
+    }
+}
+
+fn addresses(config: &Config) -> impl Iterator<Item = &Address> {
+    let targets = config.plan.pipelines.iter().flat_map(|pipeline| pipeline.targets());
+    targets.map(|(_, target)| &target.address)
+}
+
+/// `--outcomes` empties its file, and is easily taken for a switch.
+fn refuse_a_file_in_use(outcomes: &Path, config: &Config) -> Result<(), Error> {
+    let identity =
+        |path: &Path| path.metadata().ok().filter(|it| it.is_file()).map(|it| (it.dev(), it.ino()));
+    let plan = &config.plan;
+    let inputs = plan.pipelines.iter().flat_map(|it| &it.from).filter_map(|source| match source {
+        Source::File(path, _) => Some(("an input", plan.folder.join(path))),
+        Source::Stdin(_) => Some(("standard input", "/dev/stdin".into())),
+        _ => None,
+    });
+    let outputs = addresses(config).filter_map(|address| match address {
+        Address::File(path) => Some(("a destination", plan.folder.join(path.fixed()?))),
+        _ => None,
+    });
+    let own = [
+        ("the config", config.file.clone().unwrap_or_default()),
+        ("the node's key", plan.data().join("key")),
+        ("the ledger", plan.data().join("ledger.db")),
+    ];
+    let Some(emptied) = identity(outcomes) else { return Ok(()) };
+    match inputs.chain(outputs).chain(own).find(|(_, path)| identity(path) == Some(emptied)) {
+        None => Ok(()),
+        Some((what, _)) => Err(Error::Usage(format!(
+            "`--outcomes` would empty {}, which is {what}; give it a file of its own",
+            outcomes.display()
+        ))),
     }
 }
 
@@ -78,6 +124,6 @@ fn show_counts(node: &Node, json: bool) {
     sheets.iter().for_each(|(name, sheet)| tell(format_args!("{name}: {sheet}")));
     if total.dead_letters > 0 {
         let kept = total.dead_letters;
-        tell(format_args!("dead letters kept in the ledger: {kept}; see `stagehost dlq list`"));
+        tell(format_args!("dead letters made by this run: {kept}; see `stagehost dlq list`"));
     }
 }

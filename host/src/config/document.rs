@@ -12,7 +12,7 @@ use toml::de::{DeString, DeTable, DeValue, ValueDeserializer};
 
 use super::problem::{Origin, Problem};
 use bounds::MAX_PROBLEMS;
-use wording::{in_our_words, syntax_error, unseen_in};
+use wording::{deceptive_in, in_our_words, syntax_error};
 
 type Value<'s> = Spanned<DeValue<'s>>;
 
@@ -43,6 +43,9 @@ impl<'s> Document<'s> {
         let at = |span: Range<usize>, message: String| {
             Problem::new(Origin::at(file, source, span), message)
         };
+        if source.trim_start().starts_with('{') {
+            return Err(vec![Problem::new(Origin::whole(file), "this is JSON, and not TOML")]);
+        }
         bounds::check_depth(source).map_err(|(span, why)| vec![at(span, why)])?;
         let (table, errors) = DeTable::parse_recoverable(source);
         let mut problems: Vec<_> = bounds::by_line(source, &errors)
@@ -63,7 +66,7 @@ impl<'s> Document<'s> {
             }
         });
         let mut warnings = Vec::new();
-        unseen_in(&root, source, &mut |span, message| {
+        deceptive_in(&root, source, &mut |span, message| {
             if warnings.len() < MAX_PROBLEMS {
                 warnings.push(at(span, message));
             }

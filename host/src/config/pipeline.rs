@@ -172,8 +172,12 @@ fn base_stages(base: Base, spot: &Spot<'_>) -> Order<Entry> {
                 "`{name}` applies only to a pipeline with `base = \"invoke\"`"
             ));
         } else if let Some(settings) = spot.get(Builtin::key(name)) {
-            let other =
-                [Base::Emit, Base::Receive].into_iter().find(|base| base.stages().contains(name));
+            let mut other = [Base::Emit, Base::Receive].into_iter();
+            let other = other.find(|base| {
+                let mut set =
+                    Builtin::NAMES.iter().filter(|it| spot.get(Builtin::key(it)).is_some());
+                set.all(|name| base.stages().contains(name))
+            });
             let other =
                 other.map(|base| format!("set `base = \"{base}\"`, or ")).unwrap_or_default();
             settings.key_error(format_args!(

@@ -116,8 +116,16 @@ fn is_among_headers(before: &str) -> bool {
 }
 
 fn starred(line: &str, hidden: &[Range<usize>]) -> String {
+    // `${NAME}` only says where a secret is.
+    let names = line.match_indices("${").filter_map(|(at, _)| {
+        let after =
+            line[at + 2..].trim_start_matches(|c: char| c.is_ascii_alphanumeric() || c == '_');
+        (after.starts_with('}') && !line[..at].ends_with('$')).then(|| at..line.len() - after.len())
+    });
+    let names = Vec::from_iter(names);
     let mask = |(at, c): (usize, char)| {
-        let secret = hidden.iter().any(|range| range.contains(&at)) && !" \"'{},".contains(c);
+        let is_in = |ranges: &[Range<usize>]| ranges.iter().any(|range| range.contains(&at));
+        let secret = is_in(hidden) && !is_in(&names) && !" \"'{},".contains(c);
         if secret { '*' } else { c }
     };
     line.char_indices().map(mask).collect()

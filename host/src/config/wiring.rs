@@ -39,6 +39,9 @@ pub(super) fn check(plan: &mut Plan, root: &Spot<'_>) {
                     Address::Mqtt { broker, .. } => name_mqtt_broker(broker, root, &spot),
                     Address::Nats { broker, .. } => name_nats_broker(broker, root, &spot),
                     Address::Url(webhook) => load_tls(webhook.tls.as_mut(), &spot, &plan.folder),
+                    Address::File(path) if path.source().ends_with('/') => {
+                        spot.error("this names a folder; add a file's name, such as `all.jsonl`");
+                    }
                     Address::Mesh if !transports => {
                         spot.error("the mesh carries envelopes; write `transport = \"mesh\"`");
                     }

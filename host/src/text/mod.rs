@@ -53,6 +53,9 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 fn decode(saved: &[u8]) -> Result<String, String> {
+    if saved.starts_with(b"\0asm") {
+        return Err("it is WebAssembly, and not text".into());
+    }
     let mut bytes = Vec::new();
     Utf8::new(saved, Content::Text).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
     let text = str::from_utf8(&bytes).map_err(|error| {

@@ -23,7 +23,13 @@ pub(super) fn in_our_words(message: &str, more_keys: &[&str]) -> String {
         return format!("unknown key `{first}`{hint}");
     }
     if message.starts_with("unknown variant") {
-        return format!("unknown value `{}`{}", masked(first), suggest(first, quoted));
+        let known = Vec::from_iter(quoted);
+        let is_stream = known.contains(&"stdin") || known.contains(&"stdout");
+        let hint = match first {
+            _ if !is_stream || !first.contains(['.', '/']) => suggest(first, known),
+            _ => r#"; say what it is, as in `{ file = "…" }` or `{ mqtt = "…" }`"#.into(),
+        };
+        return format!("unknown value `{}`{hint}", masked(first));
     }
     if message.starts_with("missing field") {
         return format!("the key `{first}` is missing");
@@ -65,7 +71,7 @@ pub(super) fn syntax_error(source: &str, span: Range<usize>, message: &str) -> S
 }
 
 /// Finds the strings that are not what they seem to be. An escape is taken to be meant.
-pub(super) fn unseen_in(
+pub(super) fn deceptive_in(
     value: &Value<'_>,
     source: &str,
     warn: &mut impl FnMut(Range<usize>, String),
@@ -77,10 +83,17 @@ pub(super) fn unseen_in(
                 let why =
                     format!("this string has {found}; if that is meant, write it as `\\uXXXX`");
                 warn(value.span(), why);
+            } else if written.trim_start_matches(['"', '\'']).starts_with("~/") {
+                warn(
+                    value.span(),
+                    "`~` is a folder of that name here; for home, write `${HOME}`".into(),
+                );
             }
         }
-        DeValue::Array(items) => items.iter().for_each(|item| unseen_in(item, source, warn)),
-        DeValue::Table(table) => table.iter().for_each(|(_, value)| unseen_in(value, source, warn)),
+        DeValue::Array(items) => items.iter().for_each(|item| deceptive_in(item, source, warn)),
+        DeValue::Table(table) => {
+            table.iter().for_each(|(_, value)| deceptive_in(value, source, warn))
+        }
         _ => {}
     }
 }

@@ -185,6 +185,7 @@ impl Consumer {
         if !kept || self.link.settings.version == Version::V5 {
             self.session.doubt();
         }
+        self.session.doubt_groups();
         Ok((wire, login?))
     }
 

@@ -121,7 +121,7 @@ impl TryFrom<String> for BrokerUrl {
         let fault =
             |why: &str| format!("{why}; write it as `mqtt://host:port` or `mqtts://host:port`");
         if !text.contains("://") {
-            return Err(fault("this URL has no scheme"));
+            return Err(fault("this URL has no scheme") + ", or `nats://host:port` for NATS");
         }
         let url = Url::parse(&text).map_err(|why| fault(&format!("this is not a URL ({why})")))?;
         let (secure, port) = match url.scheme() {

@@ -57,6 +57,12 @@ impl Session {
         self.granted.clear();
     }
 
+    /// Another connection under the same id may have left the groups. To join one again replays
+    /// no retained message.
+    pub fn doubt_groups(&mut self) {
+        self.granted.retain(|filter| !filter.is_shared());
+    }
+
     /// Call it only on a new connection, or once `verdict` gives one.
     pub fn ask(&mut self, needed: &[Filter], labels: bool, out: &mut Encoder) -> Result<(), Fault> {
         self.asked.clear();

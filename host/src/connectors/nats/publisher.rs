@@ -17,7 +17,7 @@ use super::api::{ANSWER_TIME, denied_subject, promptly};
 use super::subject::check_literal;
 use super::{Filter, Link};
 use crate::connectors::Format;
-use crate::connectors::state::Fault;
+use crate::connectors::state::{Fault, State};
 use crate::message::{Message, Place, Template};
 use crate::pipeline::{Delivery, Failure, Probe, Reason, Reply, Sent, Sink, TraceParent};
 
@@ -104,7 +104,11 @@ impl Producer {
         let mut answers: Vec<_> = answers.into_iter().map_while(|answer| answer).collect();
         if let Some(fault) = fault {
             *line = None;
-            let failure = Failure::new(Reason::Unreachable, self.link.explain(&fault));
+            let why = match (&fault, &self.link.watch().borrow().state) {
+                (Fault::Unreachable(why), State::Connected) => format!("{}: {why}", self.link),
+                _ => self.link.explain(&fault),
+            };
+            let failure = Failure::new(Reason::Unreachable, why);
             answers.resize(batch.len(), Sent::Failed(failure));
         }
         answers
@@ -147,7 +151,7 @@ impl Producer {
             let due = moved + ANSWER_TIME + Duration::from_secs((bytes / SLOWEST) as u64);
             let no_stream = |subject: &str| {
                 Fault::Unreachable(format!(
-                    "no stream answers for `{subject}`: there is none, or it has no leader"
+                    "no stream answers for `{subject}`: make one that holds this subject, or see that JetStream is on and has a leader"
                 ))
             };
             tokio::select! {
