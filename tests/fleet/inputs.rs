@@ -1,6 +1,7 @@
 //! A stream as a pipeline's input.
 
 use std::collections::BTreeSet;
+use std::io::Write;
 use std::time::Duration;
 
 use async_nats::HeaderMap;
@@ -91,6 +92,20 @@ fn oversize_input_is_a_dead_letter_and_the_rest_goes_on() {
     wait_until_all_is_acknowledged(&nats, &node, "IN");
     assert_eq!(node.stop().expect(0).stdout(), "\nsmall\n");
     assert_eq!(project.reasons(), ["too_large", "continue", "continue"]);
+}
+
+#[test]
+fn a_message_that_the_client_cannot_read_does_not_hold_up_the_rest() {
+    let nats = with_stream();
+    let mut raw = std::net::TcpStream::connect(("127.0.0.1", nats.port())).unwrap();
+    raw.write_all(b"CONNECT {}\r\nPUB in.caf\xe9 3\r\nodd\r\n").unwrap();
+    wait_until("it is stored", || nats.count("IN") == 1);
+    nats.publish_all("in.a", numbers(20));
+    let project = project(&nats, &printing("ack-wait = '1s'"));
+    let node = project.spawn();
+    node.wait_for("the rest has come", || BTreeSet::from_iter(node.lines(0)).len() == 20);
+    assert_eq!(BTreeSet::from_iter(node.lines(0)), BTreeSet::from_iter(numbers(20)));
+    node.wait_for_log("subject or headers are malformed");
 }
 
 #[test]

@@ -47,6 +47,32 @@ fn a_stream_keeps_one_copy_of_a_message_for_each_subject() {
 }
 
 #[test]
+fn a_stream_keeps_one_copy_of_each_edit_of_a_message() {
+    let nats = with_stream();
+    let signer =
+        project(&nats, "[pipelines.p]\nbase = 'emit'\nfrom = 'stdin'\ntransport = 'stdout'");
+    let envelope = signer.run("one\n").expect(0).stdout();
+    let edit = |name| {
+        format!(
+            "[pipelines.{name}]\nto.nats = 'out.a'\n\
+             stages = [{{ name = 'edit', wasm = 'probe.wasm', config.process = [['set-payload', '{name}']] }}]\n"
+        )
+    };
+    let relay = format!(
+        "[peers.node]\nkey = '{}'\n[pipelines.p]\nbase = 'receive'\ndedupe = 'none'\nfrom = 'stdin'\n\
+         to = [{{ pipeline = 'left' }}, {{ pipeline = 'right' }}]\n{}{}",
+        signer.key(),
+        edit("left"),
+        edit("right")
+    );
+    let relay = Project::new(&config(&nats, &relay).replace("name = 'node'", "name = 'relay'"));
+    relay.run(envelope.repeat(2)).expect(0);
+    let mut kept = texts(&nats, "OUT");
+    kept.sort();
+    assert_eq!(kept, ["left", "right"]);
+}
+
+#[test]
 fn a_value_cannot_change_the_shape_of_a_subject() {
     let nats = with_stream();
     let project = project(&nats, &sending("out.{/device}"));

@@ -51,6 +51,14 @@ fn a_stage_with_state_is_warned_of_once_even_downstream() {
 }
 
 #[test]
+fn a_setting_that_would_discard_the_backlog_is_warned_of() {
+    for setting in ["on-error = 'log'", "on-error = 'drop'"] {
+        assert_warns(&format!("{setting}\nto.mqtt = 'out'"), &["whole backlog"]);
+        assert_warns(&format!("{setting}\nto = 'stdout'"), &[]);
+    }
+}
+
+#[test]
 fn what_stays_on_one_node_after_its_acknowledgement_is_warned_of() {
     assert_warns("retry.attempts = 2", &["into dead letters"]);
     assert_warns("on-error = 'dead-letter'", &["into dead letters"]);

@@ -102,6 +102,19 @@ fn warn_of_flow(plan: &Plan, pipeline: &PipelinePlan, spot: &Spot<'_>) {
             ),
         );
     }
+    let can_be_down =
+        |to: &Address| !matches!(to, Address::Pipeline(_) | Address::Stdout | Address::Caller);
+    if matches!(pipeline.policy.on_error, Some(OnError::Drop | OnError::Log))
+        && pipeline.targets().any(|(_, to)| can_be_down(&to.address))
+    {
+        let remedy = "leave `on-error` unset to wait it out";
+        warn(
+            "on-error",
+            &format!(
+                "the broker's whole backlog is acknowledged and let go while a destination is down; {remedy}"
+            ),
+        );
+    }
     if pipeline.gossips() {
         let remedy = "send to the peers with `transport`, or through the broker";
         warn(

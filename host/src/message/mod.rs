@@ -244,6 +244,12 @@ impl Message {
         self.id() == self.content_id()
     }
 
+    /// The id of its new content, if that has changed since it came in an envelope.
+    pub(crate) fn id_of_edit(&self) -> Option<Id> {
+        let Identity::Edited(id) = self.0.identity else { return None };
+        Some(self.content_id()).filter(|new| *new != id)
+    }
+
     /// Whether the two are clones, and so take the memory of one.
     pub(crate) fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)

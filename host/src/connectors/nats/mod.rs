@@ -1,6 +1,7 @@
 //! NATS JetStream, as an input, a destination and a store that several nodes share.
 
 mod api;
+mod caution;
 mod claims;
 mod consumer;
 mod hand;

@@ -234,8 +234,12 @@ impl Producer {
 
     fn headers(&self, message: &Message, subject: &str) -> HeaderMap {
         let mut headers = HeaderMap::new();
-        // With the subject, since one stream may get a message on several.
-        headers.insert(async_nats::header::NATS_MESSAGE_ID, format!("{}:{subject}", message.id()));
+        // One stream may get a message on several subjects, and in several edits.
+        let edit = message.id_of_edit().map(|id| format!(":{id}")).unwrap_or_default();
+        headers.insert(
+            async_nats::header::NATS_MESSAGE_ID,
+            format!("{}:{subject}{edit}", message.id()),
+        );
         let content_type =
             message.header("content-type").filter(|_| self.format != Format::Envelope);
         if let Some(content_type) = content_type {

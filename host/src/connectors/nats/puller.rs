@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::api::{Api, denial, promptly};
+use super::caution::Caution;
 use super::consumer::Consumer;
 use super::hand::Hand;
 use super::item::item;
@@ -63,6 +64,8 @@ enum End {
     Paused,
     /// The consumer is to be looked for again.
     Lost,
+    /// The same, as the connection was lost during a pull.
+    Cut,
 }
 
 impl Puller {
@@ -86,16 +89,21 @@ impl Puller {
     }
 
     async fn pull_until_paused(&self) {
-        let mut backoff = Backoff::new();
+        let (mut backoff, mut caution) = (Backoff::new(), Caution::new(self.wanted.ack_wait));
         loop {
             let end = match self.unless_paused(self.attach()).await {
                 None => return,
                 Some(Err(fault)) => Err(fault),
-                Some(Ok((client, consumer))) => self.consume(&client, &consumer).await,
+                Some(Ok((client, consumer))) => self.consume(&client, &consumer, &caution).await,
             };
             match end {
                 Ok(End::Paused) => return,
-                Ok(End::Lost) => {}
+                Ok(End::Cut) if caution.note_loss() => tracing::warn!(
+                    "{}: the connection was lost again, so for now messages are pulled one at a time; \
+                     if the servers are well, delete from the stream a message whose subject or headers are malformed",
+                    self.who()
+                ),
+                Ok(End::Lost | End::Cut) => {}
                 Err(fault) => self.report(fault.into()),
             }
             let due = backoff.next().min(Instant::now() + LONGEST_PAUSE);
@@ -113,7 +121,12 @@ impl Puller {
         Ok((jetstream.client(), consumer))
     }
 
-    async fn consume(&self, client: &Client, consumer: &Consumer) -> Result<End, Fault> {
+    async fn consume(
+        &self,
+        client: &Client,
+        consumer: &Consumer,
+        caution: &Caution,
+    ) -> Result<End, Fault> {
         let next = format!("$JS.API.CONSUMER.MSG.NEXT.{}.{}", consumer.stream, consumer.name);
         let (mut standing, mut denials) = (self.link.watch(), self.link.denials());
         let replies = client.new_inbox();
@@ -128,8 +141,8 @@ impl Puller {
             if pull.is_none() && room >= most.div_ceil(2) && !full && rest.is_none() {
                 let time = if pulls == 0 { FIRST_PULL_TIME } else { PULL_TIME };
                 let bytes = PULL_BYTES.max(client.max_payload().saturating_mul(2));
-                let body =
-                    json!({ "batch": room, "max_bytes": bytes, "expires": time.as_nanos() as u64 });
+                let batch = if caution.is_on() { 1 } else { room };
+                let body = json!({ "batch": batch, "max_bytes": bytes, "expires": time.as_nanos() as u64 });
                 pulls += 1;
                 let reply = format!("{replies}.{pulls}");
                 promptly(client.publish_with_reply(
@@ -138,7 +151,7 @@ impl Puller {
                     body.to_string().into(),
                 ))
                 .await?;
-                pull = Some(Pull { reply, left: room, lost_at: Instant::now() + time + GRACE });
+                pull = Some(Pull { reply, left: batch, lost_at: Instant::now() + time + GRACE });
             } else if pull.is_none() && !self.hand.is_unheard() {
                 self.report(State::Connected);
             }
@@ -158,7 +171,7 @@ impl Puller {
                     is_silent = false;
                     self.report(State::Connected);
                 }
-                _ = standing.changed() => return Ok(End::Lost),
+                _ = standing.changed() => return Ok(pull.map_or(End::Lost, |_| End::Cut)),
                 fault = denial(&mut denials, &next) => return Err(fault),
                 () = until(lost_at.or(rest)) => {
                     // A server may end a pull without a word, so only the second is a sign.
