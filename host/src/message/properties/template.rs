@@ -77,7 +77,8 @@ pub(crate) fn check(source: &str, place: Place, value: &str, payload: &str) -> b
         Place::Key | Place::Header => {}
     }
     if matches!(place, Place::Topic | Place::Subject) {
-        assert!(!with(&|at| values[at].replace('$', "\0")).starts_with('\0'), "{rendered}");
+        let without = with(&|at| values[at].replace('$', "x"));
+        assert_eq!(rendered.starts_with('$'), without.starts_with('$'), "{rendered}");
     }
     true
 }
