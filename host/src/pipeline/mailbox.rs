@@ -26,6 +26,10 @@ const LINGER: Duration = Duration::from_millis(1);
 /// what is finished may wait many times as long as the last one took, up to this.
 const LONGEST_LINGER: Duration = Duration::from_millis(25);
 const COMMITS_OF_LINGER: u32 = 24;
+/// A small batch costs a fleet's broker about as much as a large one. So what a slow stage has
+/// finished may wait this much longer, until there is a handful.
+const HANDFUL_LINGER: Duration = Duration::from_millis(10);
+const HANDFUL: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Mailbox {
@@ -62,6 +66,7 @@ struct State {
     express_is_out: bool,
     /// The settler has woken, and waits to have its lanes back.
     wants_express: bool,
+    wants_handful: bool,
     hurried: bool,
     woken: bool,
     ended: bool,
@@ -94,12 +99,13 @@ impl State {
 impl Mailbox {
     /// Moves the records to `batch`, which is empty. It waits for some, for a `wake`, or
     /// until `until`. `commit` is the time that the last batch spent in the ledger. `lanes` are
-    /// left for the runner meanwhile, and are given back.
+    /// left for the runner meanwhile, and are given back. `is_shared` is true with a shared input.
     pub fn take(
         &self,
         batch: &mut Vec<Record>,
         until: Option<Instant>,
         commit: Duration,
+        is_shared: bool,
         lanes: &mut Option<Express>,
     ) {
         let mut state = self.state.lock();
@@ -118,6 +124,12 @@ impl Mailbox {
         let linger = (commit * COMMITS_OF_LINGER).clamp(LINGER, LONGEST_LINGER);
         let growing = |state: &mut State| !state.records.is_empty() && !state.hurried;
         self.for_settler.wait_while_for(&mut state, growing, linger);
+        if is_shared {
+            state.wants_handful = true;
+            let few = |state: &mut State| growing(state) && state.records.len() < HANDFUL;
+            self.for_settler.wait_while_for(&mut state, few, HANDFUL_LINGER);
+            state.wants_handful = false;
+        }
         std::mem::swap(&mut state.records, batch);
         (state.bytes, state.hurried, state.woken) = (0, false, false);
         self.for_runner.notify_all();
@@ -227,7 +239,8 @@ impl Outlet for Post {
         let is_child = matches!(record.role, Role::Child);
         let (crowded, count) = (state.add(record), state.records.len());
         // Half of the children may be sent while the other half are made.
-        let is_enough = count == ENOUGH || (is_child && state.children == state.max_children / 2);
+        let is_enough = count == if state.wants_handful { HANDFUL } else { ENOUGH }
+            || (is_child && state.children == state.max_children / 2);
         state.hurried |= is_enough;
         drop(state);
         if count == 1 || is_enough {

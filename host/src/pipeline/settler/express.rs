@@ -58,7 +58,7 @@ impl Settler {
         });
         let until =
             until.into_iter().chain(self.had_head_start.then(|| Instant::now() + WATCH)).min();
-        self.mailbox.take(batch, until, self.commit_time, &mut express);
+        self.mailbox.take(batch, until, self.commit_time, self.policy.direct, &mut express);
         if let Some(express) = express {
             self.lanes = express.lanes;
         }
