@@ -8,7 +8,7 @@ use crate::measure::{Run, report};
 use crate::nats::Nats;
 use crate::process::{Site, Watched};
 
-/// Steps of the probe for each message: about 1.4 ms.
+/// Steps of the probe for each message: about 1.5 ms.
 const STEPS: usize = 12_000;
 const PATIENCE: Duration = Duration::from_secs(300);
 
