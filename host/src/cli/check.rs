@@ -31,12 +31,8 @@ impl Check {
         for warning in stages.iter().filter_map(needless_origins).chain(per_node) {
             logging::warn(warning);
         }
-        for source in config.plan.pipelines.iter().flat_map(|pipeline| &pipeline.from) {
-            if let Source::File(path, _) = source
-                && !config.plan.folder.join(path).exists()
-            {
-                logging::warn(format_args!("the input {} is not there", path.display()));
-            }
+        for path in config.plan.missing_inputs() {
+            logging::warn(format_args!("the input {} is not there", path.display()));
         }
         let graph = Graph::of(&config.plan, &read_text(&common.config).unwrap_or_default());
         if self.mermaid {

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Common, DEAD_LETTERS, explain, logging, tell};
 use crate::connectors::{Address, Source};
 use crate::pipeline::Halt;
-use crate::{Config, Error, Node};
+use crate::{Config, Error, Node, ledger};
 
 /// Run the node until its inputs end, or until SIGINT or SIGTERM
 #[derive(Args)]
@@ -35,8 +35,7 @@ impl Run {
         if let Some(path) = &self.outcomes {
             refuse_a_file_in_use(path, &config)?;
         }
-        let sends_elsewhere = addresses(&config)
-            .any(|it| !matches!(it, Address::Stdout | Address::Pipeline(_) | Address::Caller));
+        let sends_elsewhere = addresses(&config).any(Address::is_outside);
         let mut builder = Node::builder(config);
         builder.outcome_file = self.outcomes.clone();
         builder.watch(!self.no_watch);
@@ -96,8 +95,8 @@ fn refuse_a_file_in_use(outcomes: &Path, config: &Config) -> Result<(), Error> {
     });
     let own = [
         ("the config", config.file.clone().unwrap_or_default()),
-        ("the node's key", plan.data().join("key")),
-        ("the ledger", plan.data().join("ledger.db")),
+        ("the node's key", plan.data().join(ledger::KEY)),
+        ("the ledger", plan.data().join(ledger::FILE)),
     ];
     let Some(emptied) = identity(outcomes) else { return Ok(()) };
     match inputs.chain(outputs).chain(own).find(|(_, path)| identity(path) == Some(emptied)) {

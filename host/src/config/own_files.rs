@@ -6,11 +6,12 @@ use super::document::Spot;
 use super::plan::Plan;
 use super::wiring::settings_of;
 use crate::connectors::Address;
+use crate::ledger;
 use crate::message::Template;
 
 /// In the data folder. The last three stand for all the files of their folders.
 const KEPT: [&str; 6] =
-    ["key", "ledger.db", "ledger.db-wal", "cache/0", "mirror/0", "stages/0.wasm"];
+    [ledger::KEY, ledger::FILE, "ledger.db-wal", "cache/0", "mirror/0", "stages/0.wasm"];
 
 pub(super) fn check(plan: &Plan, root: &Spot<'_>) {
     let config = plan.folder.join(Path::new(root.file()).file_name().unwrap_or_default());

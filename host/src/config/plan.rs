@@ -258,6 +258,16 @@ impl Plan {
         self.folder.join(&self.node.data)
     }
 
+    /// The input files that are not there, as written.
+    pub fn missing_inputs(&self) -> impl Iterator<Item = &PathBuf> {
+        self.pipelines.iter().flat_map(|pipeline| &pipeline.from).filter_map(
+            |source| match source {
+                Source::File(path, _) if !self.folder.join(path).exists() => Some(path),
+                _ => None,
+            },
+        )
+    }
+
     /// The pipelines, each after all that feed it.
     pub fn upstream_first(&self) -> Vec<&PipelinePlan> {
         let (mut left, mut order): (Vec<_>, _) = (self.pipelines.iter().collect(), Vec::new());

@@ -102,10 +102,8 @@ fn warn_of_flow(plan: &Plan, pipeline: &PipelinePlan, spot: &Spot<'_>) {
             ),
         );
     }
-    let can_be_down =
-        |to: &Address| !matches!(to, Address::Pipeline(_) | Address::Stdout | Address::Caller);
     if matches!(pipeline.policy.on_error, Some(OnError::Drop | OnError::Log))
-        && pipeline.targets().any(|(_, to)| can_be_down(&to.address))
+        && pipeline.targets().any(|(_, to)| to.address.is_outside())
     {
         let remedy = "leave `on-error` unset to wait it out";
         warn(

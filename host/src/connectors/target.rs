@@ -170,6 +170,13 @@ impl Target {
     }
 }
 
+impl Address {
+    /// Whether it is a file, a broker or a server, which may be down and may outlast the run.
+    pub fn is_outside(&self) -> bool {
+        !matches!(self, Self::Stdout | Self::Pipeline(_) | Self::Caller)
+    }
+}
+
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -9,7 +9,7 @@ use super::LedgerError;
 use crate::message::SecretKey;
 use crate::text::{read_keys, read_text};
 
-const KEY: &str = "key";
+pub(crate) const KEY: &str = "key";
 
 const PRIVATE_FOLDER: u32 = 0o700;
 pub(super) const PRIVATE_FILE: u32 = 0o600;

@@ -37,7 +37,7 @@ pub(crate) use audit::{Account, Cost, Heading};
 pub(crate) use browser::Browser;
 pub(crate) use census::Census;
 pub(crate) use error::LedgerError;
-pub(crate) use folder::{DataFolder, create_key};
+pub(crate) use folder::{DataFolder, KEY, create_key};
 pub(crate) use ids::IdMarks;
 pub(crate) use lineage::{Stop, Tree, Visit};
 pub(crate) use replay::Requeued;
@@ -49,7 +49,7 @@ use crate::settings::Size;
 use folder::FolderLock;
 use writer::Writer;
 
-const FILE: &str = "ledger.db";
+pub(crate) const FILE: &str = "ledger.db";
 
 /// A saved stamp that is further ahead than this came from a wrong clock. Following it
 /// would date every new message in the future.

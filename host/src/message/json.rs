@@ -1,5 +1,11 @@
 //! What is said of JSON that the parser refuses.
 
+/// The text of a file. The error is for the user.
+pub(crate) fn parse_json(text: &str) -> Result<serde_json::Value, String> {
+    let hint = || crate::text::json_hint(text.as_bytes());
+    text.parse().map_err(|why| format!("it {}{}", json_fault(&why), hint()))
+}
+
 /// Reads on from a subject, such as "it". The parser's own words for its limit name no number.
 pub(crate) fn json_fault(error: &serde_json::Error) -> String {
     match error.to_string().strip_prefix("recursion limit exceeded") {

@@ -29,7 +29,7 @@ use smol_str::SmolStr;
 pub(crate) use clock::Clock;
 pub(crate) use envelope::{EnvelopeError, envelope_limit, is_node_name};
 pub use id::Id;
-pub(crate) use json::json_fault;
+pub(crate) use json::{json_fault, parse_json};
 pub(crate) use key::SecretKey;
 pub use key::{KeyError, PublicKey};
 pub(crate) use kinds::Kinds;

@@ -19,7 +19,6 @@ use super::supervisor::Event;
 use super::watcher::{POLL, Watcher};
 use super::{Error, Shared, serving};
 use crate::config::{Config, ConfigError, Location, Origin, Plan, Problem};
-use crate::connectors::Source;
 use crate::message::format_timestamp;
 
 pub(super) enum Request {
@@ -220,15 +219,8 @@ impl Reloader {
                     self.watcher.add(path);
                 }
             }
-            for source in &pipeline.from {
-                match source {
-                    Source::File(path, _) if !plan.folder.join(path).exists() => {
-                        self.watcher.add(plan.folder.join(path))
-                    }
-                    _ => {}
-                }
-            }
         }
+        plan.missing_inputs().for_each(|path| self.watcher.add(plan.folder.join(path)));
         Ok(config)
     }
 

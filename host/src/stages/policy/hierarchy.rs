@@ -6,8 +6,7 @@ use std::collections::HashMap;
 use cedar_policy::{Entity, EntityUid};
 use serde_json::Value;
 
-use crate::message::json_fault;
-use crate::text::json_hint;
+use crate::message::parse_json;
 
 const MAX_DEPTH: usize = 100;
 /// From all entities to all their ancestors.
@@ -15,10 +14,7 @@ const MAX_LINKS: usize = 4_000_000;
 
 /// Any other fault of an entity is left for Cedar to explain.
 pub(super) fn check(text: &str) -> Result<(), String> {
-    let json: Value = text
-        .parse()
-        .map_err(|why| format!("it {}{}", json_fault(&why), json_hint(text.as_bytes())))?;
-    let Value::Array(items) = json else { return Ok(()) };
+    let Value::Array(items) = parse_json(text)? else { return Ok(()) };
     let entities = items.into_iter().filter_map(|item| Entity::from_json_value(item, None).ok());
     let mut numbers = HashMap::<EntityUid, usize>::new();
     let mut number = |uid| {

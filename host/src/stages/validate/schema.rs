@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{ReadText, allowance::Allowance, mismatch::Mismatch, unique};
-use crate::message::json_fault;
+use crate::message::parse_json;
 
 /// What each file has held, or why it could not be read.
 type Sources = BTreeMap<PathBuf, Result<Value, String>>;
@@ -198,9 +198,7 @@ impl Documents {
         let parse = |path: &PathBuf| {
             let (text, mut allowance) = ((self.read)(path)?, self.allowance.lock());
             allowance.take_text(&text)?;
-            let schema = text.parse().map_err(|why| {
-                format!("it {}{}", json_fault(&why), crate::text::json_hint(text.as_bytes()))
-            })?;
+            let schema = parse_json(&text)?;
             allowance.take_references(&schema).map(|()| schema)
         };
         self.seen.lock().entry(path).or_insert_with_key(parse).clone()
